@@ -1,0 +1,30 @@
+"""Bayesian and frequentist survival analysis of interval-censored data.
+
+The names here are the public interface. Submodules other than ``datasets`` are internal.
+"""
+
+from importlib.metadata import version as _version
+
+from bayes_ic import datasets
+from bayes_ic.checks.comparison import compare
+from bayes_ic.errors import ConvergenceWarning, DataError, DataWarning, ExtrapolationWarning
+from bayes_ic.families.parametric import Parametric
+from bayes_ic.families.spline import SplinePH
+from bayes_ic.inference.priors import Prior
+from bayes_ic.results.fit import Fit
+from bayes_ic.results.posterior import Posterior
+
+__version__ = _version("bayes-ic")
+__all__ = [
+    "ConvergenceWarning",
+    "DataError",
+    "DataWarning",
+    "ExtrapolationWarning",
+    "Fit",
+    "Parametric",
+    "Posterior",
+    "Prior",
+    "SplinePH",
+    "compare",
+    "datasets",
+]

@@ -1,0 +1,1 @@
+"""Functions of results: comparisons, tests, residuals and predictive checks."""

@@ -1,0 +1,162 @@
+"""Reading single columns as numbers, flags or categories, and naming the rows that fail."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ic.arrays import Array
+from bayes_ic.errors import DataError, listed, suggestion
+
+#: How R, SAS, Stata and spreadsheets write a missing number (compared in lower case).
+MISSING = frozenset({"", "na", "n/a", "nan", ".", "null", "none", "#n/a"})
+_YES = frozenset({"1", "1.0", "true", "t", "yes", "y"})
+_NO = frozenset({"0", "0.0", "false", "f", "no", "n"})
+
+
+def as_frame(data: Any, what: str = "data") -> pd.DataFrame:
+    """Return a pandas view of a pandas, polars or Arrow table, or of a mapping of columns."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        data = data.to_dict()
+    if isinstance(data, Mapping):
+        scalars = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame(dict(data), index=[0] if scalars else None)
+    if hasattr(data, "collect"):
+        data = data.collect()
+    if hasattr(data, "to_pandas"):
+        return data.to_pandas()
+    raise DataError(f"{what} must be a table such as a DataFrame, not {type(data).__name__}.")
+
+
+def column(frame: pd.DataFrame, name: str, role: str) -> pd.Series:
+    """Return the one column of this name; ``role`` says who asked for it."""
+    if not isinstance(name, str):
+        raise DataError(f"{role} takes the name of a column, not {type(name).__name__}.")
+    if name not in frame.columns:
+        raise DataError(
+            f"{role} names {name!r}, which is not a column.{suggestion(name, frame.columns)} "
+            f"The columns are {listed(frame.columns, 20)}."
+        )
+    found = frame[name]
+    if isinstance(found, pd.DataFrame):
+        raise DataError(f"{found.shape[1]} columns are named {name!r}. Rename all but one.")
+    return found
+
+
+def where(index: pd.Index, bad: Array) -> str:
+    """Count the rows in a mask and name the first few by their index labels."""
+    count = int(np.count_nonzero(bad))
+    labels = listed(index[bad][:5].tolist())
+    label = index.name if index.name in ("line", "row") else "index"
+    if count == 1:
+        return f"1 row ({label} {labels})"
+    return f"{count:,} rows ({label} {labels}{', ...' if count > 5 else ''})"
+
+
+def refuse(index: pd.Index, bad: Array, problem: str, remedy: str) -> None:
+    """Raise a DataError if any row is bad."""
+    if np.any(bad):
+        raise DataError(f"{problem} in {where(index, np.asarray(bad))}. {remedy}")
+
+
+def refuse_values(values: pd.Series, bad: Array, problem: str, remedy: str) -> None:
+    """Raise a DataError that also shows the first offending value."""
+    if np.any(bad):
+        first = listed([values[np.asarray(bad)].iloc[0]])
+        refuse(values.index, bad, f"{values.name!r} {problem}, such as {first},", remedy)
+
+
+def is_number(values: pd.Series) -> bool:
+    return bool(pd.api.types.is_numeric_dtype(values) or pd.api.types.is_bool_dtype(values))
+
+
+def is_date(values: pd.Series) -> bool:
+    if values.dtype.kind == "M":
+        return True
+    return values.dtype == object and pd.api.types.infer_dtype(values) in ("date", "datetime")
+
+
+def text(values: pd.Series) -> pd.Series:
+    """Return trimmed lower-case text, with the spellings of a missing value as missing."""
+    trimmed = values.astype("str").str.strip().str.lower()
+    return trimmed.mask(trimmed.isin(MISSING))
+
+
+def parse_numbers(values: pd.Series) -> tuple[Array, Array]:
+    """Return text as floats, and a mask of the entries that are neither numbers nor missing."""
+    words = text(values).str.replace("∞", "inf").str.replace("\N{MINUS SIGN}", "-")
+    good = words.str.fullmatch(r"[+-]?(inf(inity)?|([0-9]+\.?[0-9]*|\.[0-9]+)(e[+-]?[0-9]+)?)")
+    parsed = words.where(good).astype(float).to_numpy()
+    return parsed, np.isnan(parsed) & words.notna().to_numpy()
+
+
+def numbers(values: pd.Series) -> Array:
+    """Return a column as floats, with NaN where it is missing."""
+    if values.dtype.kind == "c":
+        raise DataError(f"{values.name!r} holds complex numbers. Give real ones.")
+    if is_number(values):
+        return values.to_numpy(dtype=float, na_value=np.nan)
+    if is_date(values) or values.dtype.kind == "m":
+        raise DataError(
+            f"{values.name!r} holds dates or durations, not numbers. In a response, add "
+            "unit='days' (and origin=... for dates); elsewhere, convert the column first."
+        )
+    parsed, bad = parse_numbers(values)
+    remedy = "Correct them, or leave them empty. Dates need origin= and unit= in the response."
+    refuse_values(values, bad, "has entries that are not numbers", remedy)
+    return parsed
+
+
+def flags(values: pd.Series) -> Array:
+    """Return an event column as 1.0, 0.0 or NaN. Accepts 0/1, booleans and yes/no."""
+    if is_number(values):
+        coded = numbers(values)
+        bad = ~np.isnan(coded) & (coded != 0) & (coded != 1)
+    else:
+        words = text(values)
+        coded = np.select([words.isin(_YES), words.isin(_NO)], [1.0, 0.0], np.nan)
+        bad = np.isnan(coded) & words.notna().to_numpy()
+    remedy = (
+        "Use 0/1, true/false or yes/no. Other codes, 1/2 among them, are ambiguous: "
+        f"write the event as a comparison, such as {values.name} == 2, or name a coding."
+    )
+    refuse_values(values, bad, "is not an event flag: it has other values", remedy)
+    return coded
+
+
+def categories(values: pd.Series) -> pd.Series:
+    """Return a Categorical of the levels in use: in a Categorical's own order, else sorted.
+
+    Blank text is missing, not a level.
+    """
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        coded = values.cat.remove_unused_categories()
+    else:
+        codes, found = pd.factorize(values)
+        levels = pd.Index(found.tolist())
+        if levels.dtype == object:
+            codes, found = pd.factorize(values.astype("str"))
+            levels = pd.Index(found.tolist())
+        unordered = pd.Categorical.from_codes(codes, levels)
+        ordered = unordered.reorder_categories(levels.sort_values())
+        coded = pd.Series(ordered, index=values.index, name=values.name)
+    levels = coded.cat.categories
+    if pd.api.types.is_string_dtype(levels):
+        coded = coded.cat.remove_categories(levels[levels.str.strip() == ""])
+    return coded
+
+
+def recode(values: pd.Series, levels: list[Any]) -> Array:
+    """Return the positions of new values among known levels, refusing any that is not one."""
+    codes = pd.Index(levels, dtype=object).get_indexer(values.astype(object))
+    if (codes < 0).any():
+        # A file stores the level "1" and the number 1 alike.
+        by_text = {str(level): code for code, level in enumerate(levels)}
+        spelled = values.astype("str").map(by_text).fillna(-1).to_numpy(dtype=int)
+        codes = np.where(codes < 0, spelled, codes)
+    remedy = f"The known levels are {listed(levels, 30)}."
+    refuse_values(values, codes < 0, "has a new or missing level", remedy)
+    return codes

@@ -1,0 +1,92 @@
+"""Turning dates and durations into time since an origin."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ic.arrays import Array
+from bayes_ic.data import columns
+from bayes_ic.errors import DataError, listed
+
+#: Days in each unit. A year is the Julian year, and a month a twelfth of it.
+UNITS = {"hours": 1 / 24, "days": 1.0, "weeks": 7.0, "months": 365.25 / 12, "years": 365.25}
+_TIME = r"(?:[ T]\d{1,2}:\d\d.*)?"
+_YEAR_FIRST = re.compile(r"\d{4}([-/.])\d{1,2}\1\d{1,2}" + _TIME, re.IGNORECASE)
+_YEAR_LAST = r"(\d{1,2})[-/.](\d{1,2})[-/.](\d{4})([ t]\d{1,2}:\d\d.*)?"
+_NAMED_MONTH = r"(?:\d{1,2}[- ]?[a-z]{3,9}[- ,]*|[a-z]{3,9} \d{1,2},? )\d{4}" + _TIME
+
+
+def parse_dates(values: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """Return a column as timestamps. Day and month are never told apart by guessing."""
+    if columns.is_date(values):
+        return pd.to_datetime(values.astype(object) if values.dtype != "M8" else values, utc=True)
+    words = columns.text(values)
+    words = words.mask(words.isin(["inf", "∞", "nat"]))
+    parts = words.str.extract(f"^{_YEAR_LAST}$")
+    if parts[0].notna().any():
+        day, month = (0, 1) if _day_comes_first(values, parts, dayfirst) else (1, 0)
+        iso = parts[2] + "-" + parts[month] + "-" + parts[day] + parts[3].fillna("")
+        # ISO 8601 refuses a 13th month, where the lenient parser would swap it with the day.
+        words = words.mask(parts[0].notna(), iso)
+    year_first = words.str.fullmatch(_YEAR_FIRST.pattern, case=False)
+    dashed = words.where(year_first).str.upper()
+    dashed = dashed.str.replace(r"^(\d{4})[/.](\d{1,2})[/.]", r"\1-\2-", regex=True)
+    dates = pd.to_datetime(dashed, format="ISO8601", errors="coerce", utc=True)
+    named = words.str.fullmatch(_NAMED_MONTH, case=False)
+    if named.any():
+        spelled = pd.to_datetime(words.where(named), format="mixed", errors="coerce", utc=True)
+        dates = spelled.where(named, dates)
+    remedy = "Write dates like 2024-03-31, with four digits for the year."
+    bad = (dates.isna() & words.notna()).to_numpy()
+    columns.refuse_values(values, bad, "has entries that are not dates", remedy)
+    return dates
+
+
+def _day_comes_first(values: pd.Series, parts: pd.DataFrame, dayfirst: bool | None) -> bool:
+    if dayfirst is not None:
+        return dayfirst
+    first, second = ((parts[place].astype(float) > 12).any() for place in (0, 1))
+    if first == second:
+        problem = "has dates whose day and month cannot be told apart"
+        remedy = "Add dayfirst=True or dayfirst=False."
+        columns.refuse_values(values, parts[0].notna().to_numpy(), problem, remedy)
+    return bool(first)
+
+
+@dataclass(frozen=True)
+class Clock:
+    """How a column becomes a time: as it stands, or counted in ``unit`` from ``origin``."""
+
+    origin: Any = None
+    unit: str | None = None
+    dayfirst: bool | None = None
+
+    def __post_init__(self) -> None:
+        if (self.origin is not None or self.unit is not None) and self.unit not in UNITS:
+            raise DataError(f"unit must be one of {listed(UNITS)}, not {self.unit!r}.")
+        if self.dayfirst is not None and (self.origin is None or type(self.dayfirst) is not bool):
+            raise DataError("dayfirst is True or False, and goes with origin= and unit=.")
+
+    def times(self, values: pd.Series) -> Array:
+        if self.unit is None:
+            return columns.numbers(values)
+        if values.dtype.kind == "m" and self.origin is None:
+            elapsed = values
+        elif self.origin is None:
+            raise DataError(
+                f"unit= converts durations, or dates with an origin=; {values.name!r} "
+                "holds no durations. Add origin=, or leave unit= out."
+            )
+        else:
+            origin = self.origin
+            if not isinstance(origin, pd.Series):
+                origin = pd.Series(origin, index=values.index, name="origin")
+            start = parse_dates(origin, self.dayfirst)
+            remedy = "Fill it in, or remove those rows."
+            columns.refuse(start.index, start.isna(), f"{origin.name!r} is missing", remedy)
+            elapsed = parse_dates(values, self.dayfirst) - start
+        seconds = elapsed.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
+        return seconds / 86_400 / UNITS[self.unit]

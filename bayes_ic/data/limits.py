@@ -1,0 +1,32 @@
+"""Sizes that are refused before their memory is taken."""
+
+from bayes_ic.errors import DataError
+
+MAX_ROWS = 20_000_000
+MAX_COLUMNS = 500
+MAX_DESIGN_CELLS = 500_000_000
+MAX_PREDICTIONS = 20_000_000
+
+
+def check_rows(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise DataError(
+            f"The data have {rows:,} rows; the limit is {MAX_ROWS:,}. "
+            "Give identical rows once, with their count as weights."
+        )
+
+
+def check_design(rows: int, columns: int, widest: str) -> None:
+    if columns > MAX_COLUMNS or rows * columns > MAX_DESIGN_CELLS:
+        raise DataError(
+            f"The formula makes {columns:,} columns for {rows:,} rows, most of them from "
+            f"{widest!r}; the limits are {MAX_COLUMNS} columns and {MAX_DESIGN_CELLS:,} cells. "
+            "Is an identifier, or a number stored as text, being used as a category?"
+        )
+
+
+def check_predictions(size: int, remedy: str) -> None:
+    if size > MAX_PREDICTIONS:
+        raise DataError(
+            f"The answer would have {size:,} rows; the limit is {MAX_PREDICTIONS:,}. {remedy}"
+        )

@@ -1,0 +1,173 @@
+"""Every way of writing a response, reduced to the two ends of an interval."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ic.arrays import Array
+from bayes_ic.data import columns
+from bayes_ic.data.dates import Clock
+from bayes_ic.data.formula import Response
+from bayes_ic.errors import DataError, listed
+
+#: For each coding, its codes for right-censored, exact, left-censored and interval-censored rows.
+CODINGS = {"r": (0, 1, 2, 3), "brms": (1, 0, -1, 2)}
+_OPTIONS = ("coding", "dash", "origin", "unit", "dayfirst")
+_NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
+_END = rf"\s*({_NUMBER}|[+-]?inf|[+-]?∞|na|)\s*"
+_FORMS = (
+    "Interval(left, right), Interval(text), Interval(time, time2, status, coding=...), "
+    "Surv(time), Surv(time, event), Surv(start, stop, event) and CurrentStatus(time, occurred)"
+)
+
+
+@dataclass(frozen=True)
+class Ends:
+    """The ends as read: NaN for an open end, and for both if the response is missing."""
+
+    left: Array
+    right: Array
+    names: tuple[str, str]
+    clock: Clock
+    entry: pd.Series | None = None
+
+
+def read_ends(response: Response, frame: pd.DataFrame, closed: str) -> Ends:
+    """Evaluate a response on a table."""
+    options = {name: code.evaluate(frame) for name, code in response.options.items()}
+    if unknown := [name for name in options if name not in _OPTIONS]:
+        raise DataError(
+            f"{response.kind} has no option {listed(unknown)}. Give columns by position; "
+            f"the options are {listed(_OPTIONS)}."
+        )
+    clock = Clock(*(options.pop(name, None) for name in ("origin", "unit", "dayfirst")))
+    values = [_series(code.evaluate(frame), frame) for code in response.arguments]
+    coding = options.pop("coding", None)
+    coding = coding if coding is None else str(coding).lower()
+    entry = None
+    match response.kind, values, coding:
+        case "Interval", [written], None if clock.unit is None:
+            left, right = _written(written, options.pop("dash", None), closed)
+        case "Interval", [first, second], None:
+            left, right = clock.times(first), clock.times(second)
+        case "Surv", [start, time, event], None | "cdisc":
+            entry, values = start, [time]
+            left, right = _followed(clock.times(time), _events(event, coding))
+        case "Surv", [time, event], None | "cdisc":
+            values = [time]
+            left, right = _followed(clock.times(time), _events(event, coding))
+        case "Surv", [time], None:
+            left = right = clock.times(time)
+        case "CurrentStatus", [time, occurred], None:
+            values = [time]
+            left, right = _inspected(clock.times(time), columns.flags(occurred))
+        case "Interval" | "Surv", [first, second, status], "r" | "brms":
+            left, right = _coded(clock.times(first), clock.times(second), status, str(coding))
+            values = [first, second]
+        case _:
+            raise DataError(
+                f"{response.kind} with {len(values)} columns and coding={coding!r} is not a "
+                f"response. The forms are {_FORMS}. Status codes need coding='R' or 'brms'; "
+                "a CNSR column needs Surv(time, CNSR, coding='cdisc')."
+            )
+    if options:
+        raise DataError(f"{listed(options)} applies only to Interval(text).")
+    return Ends(left, right, (str(values[0].name), str(values[-1].name)), clock, entry)
+
+
+def _series(value: Any, frame: pd.DataFrame) -> pd.Series:
+    if isinstance(value, str):
+        return columns.column(frame, value, "The response")
+    if isinstance(value, pd.Series):
+        return value
+    return pd.Series(value, index=frame.index, name=str(value))
+
+
+def _events(event: pd.Series, coding: str | None) -> Array:
+    if coding is None:
+        if str(event.name).upper() == "CNSR":
+            raise DataError(
+                f"{event.name!r} looks like CDISC's censoring flag, which is 0 for an event. "
+                f"Add coding='cdisc'; if 1 is the event here, write {event.name} == 1."
+            )
+        return columns.flags(event)
+    codes = columns.numbers(event)
+    bad = ~np.isnan(codes) & ((codes < 0) | (codes != np.round(codes)))
+    remedy = "CDISC uses 0 for an event and 1, 2, ... for censoring."
+    columns.refuse_values(event, bad, "has other codes", remedy)
+    return np.where(np.isnan(codes), np.nan, codes == 0)
+
+
+def _followed(time: Array, event: Array) -> tuple[Array, Array]:
+    time = np.where(np.isnan(event), np.nan, time)
+    return time, np.where(event == 1, time, np.nan)
+
+
+def _inspected(time: Array, occurred: Array) -> tuple[Array, Array]:
+    return np.where(occurred == 0, time, np.nan), np.where(occurred == 1, time, np.nan)
+
+
+def _coded(first: Array, second: Array, status: pd.Series, coding: str) -> tuple[Array, Array]:
+    right, exact, left, interval = CODINGS[coding]
+    if coding == "brms" and not columns.is_number(status):
+        words = {"right": right, "none": exact, "left": left, "interval": interval}
+        spelled = status.astype("str").str.strip().str.lower()
+        status = spelled.replace({word: str(code) for word, code in words.items()})
+    codes = columns.numbers(status)
+    remedy = (
+        f"That coding has {right} right-censored, {exact} exact, {left} left-censored and "
+        f"{interval} interval-censored."
+    )
+    bad = ~np.isnan(codes) & ~np.isin(codes, CODINGS[coding])
+    columns.refuse_values(status, bad, f"has codes outside coding={coding!r}", remedy)
+    problem = f"{status.name!r} says interval-censored, but there is no finite second time"
+    columns.refuse(status.index, (codes == interval) & ~np.isfinite(second), problem, remedy)
+    # Both packages ignore the second column in other rows. A later time there contradicts them.
+    stray = np.isin(codes, (right, exact, left)) & np.isfinite(second) & (second > first)
+    problem = f"{status.name!r} says there is one time, but a later second time is given"
+    remedy += " A left-censored row has its time in the first column; or use Interval(left, right)."
+    columns.refuse(status.index, stray, problem, remedy)
+    lower = np.where(np.isin(codes, (right, exact, interval)), first, np.nan)
+    upper = np.select([codes == interval, np.isin(codes, (exact, left))], [second, first], np.nan)
+    return lower, np.where(np.isnan(first), np.nan, upper)
+
+
+def _written(values: pd.Series, dash: str | None, closed: str) -> tuple[Array, Array]:
+    """Read ``(4, 7]``, ``<4``, ``>7``, ``7+``, ``5`` and ``pd.Interval``, each distinct one once."""
+    if dash not in (None, "interval"):
+        raise DataError(f"dash must be 'interval', which reads 4-7 as (4, 7], not {dash!r}.")
+    codes, distinct = pd.factorize(columns.text(values))
+    parsed = [_one_interval(word, dash, closed) for word in distinct]
+    for problem in dict.fromkeys(item for item in parsed if isinstance(item, str)):
+        bad = np.isin(codes, [at for at, item in enumerate(parsed) if item == problem])
+        columns.refuse_values(values, bad, "has intervals that cannot be read", problem)
+    table = np.array([*parsed, (np.nan, np.nan)], dtype=float)
+    return table[codes, 0], table[codes, 1]
+
+
+def _one_interval(word: str, dash: str | None, closed: str) -> tuple[float, float] | str:
+    """Return the two ends, or what to do about text that gives none."""
+    if match := re.fullmatch(rf"([(\[\]]){_END}[,;]{_END}([)\]\[])", word):
+        left, right = (
+            np.nan if end in ("", "na") else float(end.replace("∞", "inf"))
+            for end in (match[2], match[3])
+        )
+        if 0 < left < right < np.inf and (match[1] == "[") != (closed == "both"):
+            return "Their left bracket disagrees with closed=: 'right' is (4, 7], 'both' is [4, 7]."
+        if left < right < np.inf and match[4] != "]":
+            return "An interval includes its right end here: write (4, 7]."
+        return (np.nan if left == -np.inf else left), right
+    if match := re.fullmatch(rf"(?:<=?|≤)\s*({_NUMBER})", word):
+        return np.nan, float(match[1])
+    if match := re.fullmatch(rf"(?:>=?|≥)\s*({_NUMBER})|({_NUMBER})\s*\+", word):
+        return float(match[1] or match[2]), np.nan
+    if re.fullmatch(_NUMBER, word):
+        return float(word), float(word)
+    if match := re.fullmatch(rf"({_NUMBER})\s*[-\u2013]\s*({_NUMBER})", word):
+        if dash:
+            return float(match[1]), float(match[2])
+        return "A dash does not say which ends belong: add dash='interval' to read 4-7 as (4, 7]."
+    return "Write (4, 7], <4, >7, 7+ or an exact time."

@@ -1,0 +1,54 @@
+"""The errors and warnings that the package raises, and the wording that they share."""
+
+import difflib
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+
+
+class DataError(ValueError):
+    """The data or the formula cannot be analysed as given."""
+
+
+class DataWarning(UserWarning):
+    """The data can be analysed, but something in them deserves a look."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A result is doubtful. The same text is kept in the result's ``warnings``."""
+
+
+class ExtrapolationWarning(UserWarning):
+    """A prediction lies outside the follow-up that the data cover."""
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the user's line, however deep in the package the cause was found."""
+    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+
+
+def listed(items: Iterable[object], most: int = 12) -> str:
+    """Quote the first few items, and count the rest."""
+    values = [getattr(item, "item", lambda item=item: item)() for item in items]
+    rest = f" and {len(values) - most:,} more" if len(values) > most else ""
+    return ", ".join(repr(value) for value in values[:most]) + rest
+
+
+def suggestion(name: str, known: Iterable[object]) -> str:
+    """Ask about the known name closest to a mistyped one, if any is close."""
+    close = difflib.get_close_matches(name, [str(item) for item in known], n=1)
+    return f" Did you mean {close[0]!r}?" if close else ""
+
+
+def choose(argument: str, value: object, allowed: Iterable[object]) -> None:
+    """Refuse a value that is not among an argument's choices."""
+    choices = list(allowed)
+    if not any(type(value) is type(choice) and value == choice for choice in choices):
+        raise ValueError(f"{argument} must be one of {listed(choices)}, not {value!r}.")
+
+
+def whole_number(argument: str, value: object, least: int) -> int:
+    """Return an argument that counts something, or refuse it."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise ValueError(f"{argument} must be a whole number of at least {least}, not {value!r}.")
+    return int(value.__index__())

@@ -1,0 +1,184 @@
+"""From a family's estimate to a Fit: standard errors, the bootstrap, and the verdict."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import linalg
+
+from bayes_ic.arrays import Array, chunks
+from bayes_ic.data.rows import Rows
+from bayes_ic.errors import ConvergenceWarning, DataError, choose, listed, warn, whole_number
+from bayes_ic.inference.newton import FitFailure, Maximum
+from bayes_ic.inference.progress import waiting
+from bayes_ic.inference.resampling import Seed, bootstrap, sandwich
+from bayes_ic.results.curves import Curves
+from bayes_ic.results.fit import Fit
+from bayes_ic.results.result import Layout
+from bayes_ic.results.uncertainty import Draws, Normal, Point, Uncertainty
+
+if TYPE_CHECKING:
+    from bayes_ic.families.model import Model
+
+N_BOOT = 200
+FEW_CLUSTERS = 15
+
+
+@dataclass(frozen=True)
+class Request:
+    se: str
+    n_boot: int | None
+    random_seed: Seed
+    n_jobs: int | None
+    progressbar: bool
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What an estimator found."""
+
+    theta: Array
+    layout: Layout
+    #: The estimator's own kinds of standard error, default first. With none, it is the bootstrap.
+    errors: dict[str, Callable[[np.random.Generator], Uncertainty]]
+    #: Returns theta for resampled rows, or raises FitFailure.
+    refit: Callable[[Rows], Array]
+    log_likelihood: float = np.nan
+    df: float = np.nan
+    #: Reasons not to rely on the estimate.
+    problems: list[str] = field(default_factory=list)
+    details: dict[str, Any] = field(default_factory=dict)
+
+
+def problems_of(found: Maximum, layout: Layout, checked: Array | slice = slice(None)) -> list[str]:
+    """Say whether the optimiser stopped early, and which of the ``checked`` coordinates ran off."""
+    lost = np.zeros(len(found.theta), dtype=bool)
+    lost[checked] = found.undetermined[checked]
+    if lost.any():
+        return [undetermined(lost, layout)]
+    if not found.converged:
+        return [f"The optimiser stopped after {found.iterations} steps without reaching a maximum."]
+    return []
+
+
+def undetermined(lost: Array, layout: Layout) -> str:
+    def among(quantities: Any) -> list[str]:
+        width = min(quantities.matrix.shape[1], len(lost))
+        hit = (quantities.matrix[:, :width] != 0) @ lost[:width]
+        return [name for name, flag in zip(quantities.names, hit, strict=True) if flag]
+
+    if terms := among(layout.coefficients):
+        return (
+            f"The coefficient of {listed(terms)} has no finite estimate: a group has no events, or "
+            "its events all precede another's (separation). Its standard error and p-value mean "
+            "nothing. Merge levels, or use sample(), where the prior keeps it finite."
+        )
+    return (
+        f"The data do not determine {listed(among(layout.parameters)) or 'the baseline'}: the "
+        "likelihood is flat, or highest at infinity. Use a simpler model, or sample()."
+    )
+
+
+def reliable(found: Maximum, checked: Array | slice = slice(None)) -> Array:
+    """The estimate of a refit, unless it has none."""
+    if not found.converged or found.undetermined[checked].any():
+        raise FitFailure("The resample has no finite estimate.")
+    return found.theta
+
+
+def numerical_scores(curves: Curves, rows: Rows, theta: Array) -> Array:
+    """Each row's gradient, by central differences of its log-likelihood."""
+    step, found = 1e-5 * np.eye(len(theta)), np.empty((len(rows), len(theta)))
+    for part in chunks(len(rows), len(theta), 1 << 22):
+        likelihood = curves.likelihood(rows.take(part))
+        found[part] = (likelihood.pointwise(theta + step) - likelihood.pointwise(theta - step)).T
+    return found / 2e-5
+
+
+def likelihood_errors(
+    found: Maximum, curves: Curves, rows: Rows, logs: Array | None = None, variance: Any = ()
+) -> dict[str, Callable[[np.random.Generator], Uncertainty]]:
+    """Model-based and robust errors of a maximum, given any smoothing scales ``logs``."""
+    theta = found.theta if logs is None else np.append(found.theta, logs)
+
+    def normal(covariance: Array) -> Normal:
+        return Normal(theta, linalg.block_diag(covariance, np.diag(np.asarray(variance, float))))
+
+    def robust(rng: np.random.Generator) -> Normal:
+        bread, penalty = found.covariance, found.information + found.likelihood.hessian
+        spread = sandwich(bread, numerical_scores(curves, rows, found.theta), rows)
+        # The penalty's share stands for the smoothing bias, as it does in the model-based errors.
+        return normal(spread + bread @ penalty @ bread)
+
+    return {"model": lambda rng: normal(found.covariance), "robust": robust}
+
+
+def _choose_errors(request: Request, estimate: Estimate, clustered: bool) -> str:
+    choose("se", request.se, ["auto", *estimate.errors, "bootstrap", "none"])
+    if request.n_boot is not None and request.se not in ("auto", "bootstrap"):
+        raise ValueError(f"n_boot applies to se='bootstrap', not se={request.se!r}.")
+    able = [name for name in estimate.errors if not clustered or name in ("robust", "sandwich")]
+    if request.se == "auto":
+        return able[0] if able and request.n_boot is None else "bootstrap"
+    if request.se not in (*able, "bootstrap", "none"):
+        raise ValueError(f"se={request.se!r} would ignore cluster=. Use se='auto' or 'bootstrap'.")
+    return request.se
+
+
+def _bootstrapped(estimate: Estimate, rows: Rows, request: Request) -> tuple[Estimate, Uncertainty]:
+    count = whole_number("n_boot", N_BOOT if request.n_boot is None else request.n_boot, 2)
+    drawn = bootstrap(
+        estimate.refit, rows, count, request.random_seed, request.n_jobs, request.progressbar
+    )
+    problems = list(estimate.problems)
+    if drawn.failed > 0.05 * count:
+        problems.append(
+            f"{drawn.failed} of {count} bootstrap resamples had no estimate. Errors from the rest "
+            "are too small. Simplify the model, or use sample()."
+        )
+    details = estimate.details | {"n_boot": count, "n_failed": drawn.failed}
+    enough = len(drawn.estimates) > 1
+    errors = Draws(estimate.theta, drawn.estimates, False) if enough else Point(estimate.theta)
+    return replace(estimate, problems=problems, details=details), errors
+
+
+def fit(model: "Model", method: str, estimator: Callable[[], Estimate], request: Request) -> Fit:
+    data = model._data
+    try:
+        with waiting(f"Fitting by {method}", request.progressbar):
+            estimate = estimator()
+    except FitFailure as failure:
+        raise DataError(f"The model cannot be fitted to these data. {failure}") from failure
+    kind = _choose_errors(request, estimate, data.roles.cluster is not None)
+    errors: Uncertainty = Point(estimate.theta)
+    if kind == "bootstrap":
+        estimate, errors = _bootstrapped(estimate, data.rows, request)
+    elif kind != "none":
+        with waiting("Finding standard errors", request.progressbar):
+            errors = estimate.errors[kind](np.random.default_rng(request.random_seed))
+    remarks = []
+    if 0 < (failed := estimate.details.get("n_failed", 0)) <= 0.05 * estimate.details.get("n_boot", 0):
+        remarks.append(f"{failed} bootstrap resamples had no estimate and are left out.")
+    if 0 < (clusters := len(data.levels("cluster"))) < FEW_CLUSTERS:
+        remarks.append(f"With only {clusters} clusters, the standard errors may be too small.")
+    for problem in estimate.problems:
+        warn(problem, ConvergenceWarning)
+    return model._fit_class(
+        method=method,
+        converged=not estimate.problems,
+        warnings=estimate.problems + remarks,
+        log_likelihood=float(estimate.log_likelihood),
+        df=float(estimate.df),
+        se_method=kind,
+        details=estimate.details,
+        _data=data,
+        _description=model._description,
+        _layout=estimate.layout,
+        _errors=errors,
+        _seed=recorded(request.random_seed),
+    )
+
+
+def recorded(seed: Seed) -> int | None:
+    return int(seed) if isinstance(seed, int | np.integer) else None

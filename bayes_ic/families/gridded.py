@@ -1,0 +1,156 @@
+"""Curves and graphs for every PH family whose log hazard is linear on the segments of a grid."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bayes_ic.arrays import Array
+from bayes_ic.data.rows import Rows, Subjects
+from bayes_ic.errors import DataError, whole_number
+from bayes_ic.inference.space import Space
+from bayes_ic.inference.target import GraphCurve, Target
+from bayes_ic.kernels.loglinear import Grid, LogLinearLikelihood
+from bayes_ic.kernels.ops import NUMPY, Ops, exprel
+from bayes_ic.results.curves import Curves, gather, linear_predictor
+
+MAX_SEGMENTS = 2000
+
+
+def _exprel(x: Array) -> Array:
+    x = x + 1e-300  # without a gradient to take, only an exact zero needs care
+    return np.expm1(x) / x
+
+
+@dataclass(frozen=True)
+class GriddedCurves(Curves):
+    """theta is beta, then the parameters of the grid's basis."""
+
+    grid: Grid
+    continuous: bool = True
+
+    tail = "the hazard is held at its last value"
+
+    @property
+    def origin(self) -> float:
+        return float(self.grid.nodes[0])
+
+    @property
+    def kinks(self) -> Array:
+        return self.grid.nodes
+
+    @property
+    def jumps(self) -> Array | None:
+        return None if self.continuous else self.grid.nodes
+
+    def baseline(self, ops: Ops, parameters: Any) -> Any:
+        """The coefficients of the grid's basis, for a family in which they are not theta itself."""
+        return parameters
+
+    def _segments(self, theta: Array, subjects: Subjects) -> tuple[Array, Array]:
+        grid, p = self.grid, subjects.x.shape[1]
+        own = self.baseline(NUMPY, theta[:, p : p + grid.start.shape[1]])
+        return own @ grid.start.T + grid.offset, own @ grid.rise.T
+
+    def _locate(self, subjects: Subjects, times: Array) -> tuple[Array, Array]:
+        return self.grid.locate(times, subjects.stratum[:, None] if self.grid.strata > 1 else 0)
+
+    def cumulative_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
+        grid, (level, rise) = self.grid, self._segments(theta, subjects)
+        segment, place = self._locate(subjects, times)
+        size = grid.widths * np.exp(level)
+        whole = (size * _exprel(rise)).reshape(len(theta), grid.strata, -1)
+        before = np.zeros(whole.shape)
+        before[..., 1:] = whole[..., :-1].cumsum(axis=-1)
+        found = gather(size, segment) * place * _exprel(gather(rise, segment) * place)
+        found += gather(before.reshape(size.shape), segment)
+        if (beyond := np.maximum(times - grid.nodes[-1], 0.0)).any():
+            found += np.where(beyond > 0, beyond * gather(np.exp(level + rise), segment), 0.0)
+        return found * np.exp(linear_predictor(theta, subjects))
+
+    def log_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
+        level, rise = self._segments(theta, subjects)
+        segment, place = self._locate(subjects, times)
+        found = gather(level, segment) + gather(rise, segment) * place
+        return found + linear_predictor(theta, subjects)
+
+    def objective(self, rows: Rows) -> Any:
+        return LogLinearLikelihood(rows, self.grid, self.jumps)
+
+    def graph(self, ops: Ops, rows: Rows, beta: Any, own: Any) -> tuple[GraphCurve, GraphCurve]:
+        xp, grid = ops.xp, self.grid
+        own = self.baseline(ops, own)
+        offset = np.broadcast_to(grid.offset, len(grid.start))
+        level = ops.data("segment_start", grid.start) @ own + ops.data("segment_offset", offset)
+        rise = ops.data("segment_rise", grid.rise) @ own
+        size = ops.data("segment_width", grid.widths) * xp.exp(level)
+        before = ops.data("segments_before", grid.earlier()) @ (size * exprel(ops, rise))
+        eta = ops.data("x", rows.x) @ beta if beta is not None else xp.zeros(len(rows))
+
+        def cumulative(ops: Ops, name: str, owner: Array, times: Array) -> Any:
+            # Visits often share times, so the baseline is found once for each distinct one.
+            located = np.column_stack(grid.locate(times, rows.stratum[owner]))
+            distinct, which = np.unique(located, axis=0, return_inverse=True)
+            segment = ops.data(f"{name}_segment", distinct[:, 0].astype(np.intp))
+            place = ops.data(f"{name}_place", distinct[:, 1])
+            baseline = before[segment] + size[segment] * place * exprel(ops, rise[segment] * place)
+            risk = xp.exp(eta)[ops.data(f"{name}_row", owner)]
+            return baseline[ops.data(f"{name}_time", which)] * risk
+
+        def log_hazard(ops: Ops, name: str, owner: Array, times: Array) -> Any:
+            found, place = grid.locate(times, rows.stratum[owner])
+            segment = ops.data(f"{name}_segment", found)
+            baseline = level[segment] + rise[segment] * ops.data(f"{name}_place", place)
+            return baseline + eta[ops.data(f"{name}_row", owner)]
+
+        return cumulative, log_hazard
+
+    def target(self, space: Space, rows: Rows, start: Array, suits_laplace: bool = True) -> Target:
+        """The posterior of a family whose blocks are beta and then the baseline's."""
+
+        def graph(ops: Ops, rows: Rows, blocks: dict[str, Any]) -> tuple[GraphCurve, GraphCurve]:
+            own = [blocks[block.name] for block in space.blocks[1:] if block.size]
+            return self.graph(ops, rows, blocks.get("beta"), ops.xp.concatenate(own))
+
+        totals = self.likelihood(rows).totals
+        return Target(
+            space, rows, start, self.objective(rows), totals, graph, self.jumps, suits_laplace
+        )
+
+
+def place_nodes(rows: Rows, given: Any, automatic: int, argument: str) -> Array:
+    """The first entry, the inner nodes, and the last observed time.
+
+    ``given`` is None, a count, or the inner nodes. Counted nodes go to equally spaced quantiles of
+    the distinct end points.
+    """
+    origin, last, ends = float(rows.entry.min()), rows.last, rows.end_points
+    if given is None or np.ndim(given) == 0:
+        count = automatic if given is None else whole_number(argument, given, 0)
+        if count and len(ends) < 2:
+            raise DataError(f"{argument}={count} needs at least two distinct times in the data.")
+        check_segments(count + 1, rows)
+        inner = np.quantile(ends, np.arange(1, count + 1) / (count + 1))
+    else:
+        inner = np.sort(np.asarray(given, dtype=float).ravel())
+        outside = ~((inner > origin) & (inner < last))
+        if outside.any() or (np.diff(inner) == 0).any():
+            raise DataError(
+                f"{argument} must be distinct times strictly between {origin:g} and {last:g}, the "
+                f"span of the follow-up; got {', '.join(f'{x:g}' for x in inner)}."
+            )
+        check_segments(len(inner) + 1, rows)
+    return np.unique(np.concatenate([[origin], inner, [last]]))
+
+
+def check_segments(segments: int, rows: Rows) -> None:
+    if (total := segments * (int(rows.stratum.max()) + 1)) > MAX_SEGMENTS:
+        raise DataError(
+            f"The baselines would have {total:,} pieces in all; the limit is {MAX_SEGMENTS:,}. "
+            "Use fewer pieces or fewer strata. CoxPH.fit takes any number of strata."
+        )
+
+
+def origin_note(origin: float) -> list[str]:
+    note = f"Curves are those of subjects who reach the first entry, at {origin:g}, event-free."
+    return [note] * (origin > 0)

@@ -1,0 +1,169 @@
+"""From a family's posterior to a Posterior: the choice of sampler, and the verdict."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bayes_ic.arrays import Array
+from bayes_ic.errors import ConvergenceWarning, DataError, choose, listed, warn, whole_number
+from bayes_ic.families.fitting import recorded
+from bayes_ic.inference import diagnostics
+from bayes_ic.inference.geometry import Geometry
+from bayes_ic.inference.laplace import sample_laplace
+from bayes_ic.inference.newton import FitFailure
+from bayes_ic.inference.progress import waiting
+from bayes_ic.inference.resampling import Seed
+from bayes_ic.inference.target import Sampled, Target
+from bayes_ic.results.posterior import Posterior
+from bayes_ic.results.quantities import draw_times
+from bayes_ic.results.result import Layout
+
+if TYPE_CHECKING:
+    import pymc as pm
+
+    from bayes_ic.families.model import Model
+
+#: Above this many distinct rows, "auto" tries the Laplace approximation first.
+NUTS_ROWS = 3000
+TUNE = 500
+#: Acceptance rates that are tried in turn until few enough draws diverge.
+TARGET_ACCEPT = (0.9, 0.99, 0.999)
+
+
+@dataclass(frozen=True)
+class Bayes:
+    """A family's posterior, and the meaning of its parameter vector."""
+
+    target: Target
+    layout: Layout
+
+
+@dataclass(frozen=True)
+class Request:
+    draws: int
+    chains: int
+    random_seed: Seed
+    method: str
+    progressbar: bool
+    nuts: dict[str, Any]
+
+
+def _checked(request: Request) -> Request:
+    choose("method", request.method, ("auto", "nuts", "laplace"))
+    whole_number("draws", request.draws, 4)
+    whole_number("chains", request.chains, 1)
+    known = ("tune", "target_accept", "cores", "max_treedepth")
+    if unknown := [name for name in request.nuts if name not in known]:
+        raise ValueError(f"sample() has no option {listed(unknown)}. NUTS takes {listed(known)}.")
+    nuts = {name: value for name, value in request.nuts.items() if value is not None}
+    if nuts and request.method == "laplace":
+        raise ValueError(f"{listed(nuts)} applies to NUTS, not to method='laplace'.")
+    for name in nuts.keys() - {"target_accept"}:
+        nuts[name] = whole_number(name, nuts[name], 1)
+    if not 0 < nuts.get("target_accept", 0.5) < 1:
+        raise ValueError(f"target_accept must lie between 0 and 1, not {nuts['target_accept']}.")
+    return replace(request, nuts=nuts, method="nuts" if nuts else request.method)
+
+
+def _nuts(target: Target, request: Request, rng: np.random.Generator) -> Sampled:
+    with waiting("Loading PyMC and finding the posterior's mode", request.progressbar):
+        from bayes_ic.inference.nuts import sample_nuts
+
+        geometry = Geometry.of(target)
+    given = request.nuts.get("target_accept")
+    for accept in TARGET_ACCEPT if given is None else (given,):
+        options = {"tune": TUNE} | request.nuts | {"target_accept": accept}
+        sampled = sample_nuts(
+            geometry, request.draws, request.chains, rng, request.progressbar, **options
+        )
+        if not diagnostics.too_divergent(sampled):
+            break
+    return sampled
+
+
+def _draw(target: Target, request: Request, rng: np.random.Generator) -> tuple[Sampled, list[str]]:
+    """Run the sampler that was asked for; also return a note if "auto" had to change its mind."""
+    if request.method == "laplace" and not target.suits_laplace:
+        raise ValueError("This posterior is too far from normal for Laplace. Use method='nuts'.")
+    large = target.suits_laplace and len(target.rows) > NUTS_ROWS
+    if request.method == "nuts" or (request.method == "auto" and not large):
+        return _nuts(target, request, rng), []
+    try:
+        total = request.draws * request.chains
+        with waiting("Weighting the Laplace approximation", request.progressbar, total) as advance:
+            sampled = sample_laplace(target, request.draws, request.chains, rng, advance)
+        if request.method == "laplace" or not diagnostics.verdict(sampled, sampled.draws, [])[1]:
+            return sampled, []
+    except FitFailure:
+        if request.method == "laplace":
+            raise
+    return _nuts(target, request, rng), ["The Laplace approximation failed its check, so NUTS ran."]
+
+
+def _refuse_cluster(model: "Model") -> None:
+    if model._data.roles.cluster is not None:
+        raise ValueError(
+            "cluster= corrects the standard errors of fit(); a posterior would ignore it. "
+            "Model the clusters with frailty= instead."
+        )
+
+
+def sample(
+    model: "Model",
+    request: Request,
+    draw: Callable[[Target, Request, np.random.Generator], tuple[Sampled, list[str]]] = _draw,
+) -> Posterior:
+    _refuse_cluster(model)
+    request, rng = _checked(request), np.random.default_rng(request.random_seed)
+    target, layout = model._bayes.target, model._bayes.layout
+    try:
+        sampled, notes = draw(target, request, rng)
+        remarks = _prior_decides(model)
+    except FitFailure as failure:
+        raise DataError(f"The posterior cannot be sampled. {failure}") from failure
+    reported = (layout.coefficients, layout.parameters)
+    values = np.concatenate([quantities(sampled.draws) for quantities in reported], axis=-1)
+    figures, problems = diagnostics.verdict(sampled, values, reported[0].names + reported[1].names)
+    for message in problems + remarks:
+        warn(message, ConvergenceWarning)
+    return model._posterior_class(
+        method=sampled.method,
+        converged=not problems,
+        warnings=problems + remarks,
+        priors=target.space.describe(),
+        diagnostics=figures,
+        _data=model._data,
+        _description=model._description,
+        _layout=replace(layout, notes=layout.notes + notes),
+        _sampled=sampled,
+        _seed=recorded(request.random_seed),
+    )
+
+
+def _prior_decides(model: "Model") -> list[str]:
+    target = model._bayes.target
+    for block in target.space.fixed:
+        if block.name == "beta" and (lost := target.left_to_the_prior(block)).any():
+            return [
+                f"The prior decides the size of {listed(np.array(block.labels)[lost])}: the data "
+                "alone put no bound on it (a group without events, or separation). Report the "
+                "prior, and try others."
+            ]
+    return []
+
+
+def to_pymc(model: "Model") -> "pm.Model":
+    from bayes_ic.inference.graph import subject_model
+
+    _refuse_cluster(model)
+    data, curves = model._data, model._bayes.layout.curves
+    rows = data.standardised.take(data.expanded)
+    unseen = replace(rows, left=rows.entry, right=np.full(len(rows), np.inf))
+
+    def simulate(theta: Array, rng: np.random.Generator) -> Array:
+        return draw_times(curves, theta[None], unseen, data.rows.last, rng)[0]
+
+    geometry = Geometry.of(model._bayes.target)
+    return subject_model(geometry, data.subject_rows, data.intervals, simulate)

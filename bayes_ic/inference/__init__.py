@@ -1,0 +1,1 @@
+"""Optimisers, resampling and samplers that know no family."""

@@ -1,0 +1,93 @@
+"""The verdict on a sample, with advice."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bayes_ic.arrays import Array
+from bayes_ic.inference.target import Sampled
+
+MAX_R_HAT = 1.01
+MIN_ESS = 400
+MAX_DIVERGENT = 0.001
+MAX_PARETO_K = 0.7
+
+
+def mixing(sampled: Sampled, values: Array) -> dict[str, Array]:
+    """R-hat and effective sizes for each of the quantities in (chain, draw, quantity)."""
+    count = values.shape[-1]
+    if sampled.method == "laplace" or not count:
+        # Resampled draws look perfectly mixed, however poor the weights.
+        size = np.full(count, sampled.figures.get("effective_size", np.nan))
+        return {"r_hat": np.full(count, np.nan), "ess_bulk": size, "ess_tail": size}
+    from arviz_stats.base import array_stats
+
+    each = np.moveaxis(values, -1, 0)
+    # R-hat needs two chains; the halves of a lone one stand in for them.
+    half = each.shape[2] // 2
+    several = each if each.shape[1] > 1 else each[:, 0, : 2 * half].reshape(count, 2, half)
+    with np.errstate(all="ignore"):
+        return {
+            "r_hat": array_stats.rhat(several),
+            "ess_bulk": array_stats.ess(each, method="bulk"),
+            "ess_tail": array_stats.ess(each, method="tail", prob=(0.05, 0.95)),
+        }
+
+
+def verdict(
+    sampled: Sampled, reported: Array, names: Sequence[str]
+) -> tuple[dict[str, float], list[str]]:
+    """Return the run's figures and its problems, over all parameters and the reported ones."""
+    if sampled.method == "laplace":
+        return dict(sampled.figures), _weight_problems(**sampled.figures)
+    found = mixing(sampled, np.concatenate([reported, sampled.draws], axis=-1))
+    diverging = sampled.stats["diverging"]
+    figures = sampled.figures | {
+        "max_r_hat": float(found["r_hat"].max()),
+        "min_ess_bulk": float(found["ess_bulk"].min()),
+        "min_ess_tail": float(found["ess_tail"].min()),
+        "divergences": float(diverging.sum()),
+    }
+
+    def name(at: np.intp) -> str:
+        return repr(names[at]) if at < len(names) else "a parameter of the baseline"
+
+    problems = []
+    if not figures["max_r_hat"] <= MAX_R_HAT:
+        problems.append(
+            f"The chains disagree: R-hat is {figures['max_r_hat']:.3f} for "
+            f"{name(found['r_hat'].argmax())} (at most {MAX_R_HAT} is good). "
+            "Raise draws and tune."
+        )
+    size = np.minimum(found["ess_bulk"], found["ess_tail"])
+    if not size.min() >= MIN_ESS:
+        problems.append(
+            f"The effective sample size is {size.min():.0f} for {name(size.argmin())} "
+            f"(at least {MIN_ESS} is good). Raise draws."
+        )
+    if too_divergent(sampled):
+        problems.append(
+            f"{diverging.sum()} of {diverging.size} draws diverged (at most {MAX_DIVERGENT:.1%} is "
+            "good), so part of the posterior may be missed. Raise target_accept, or give "
+            "tighter priors to what the data say little about."
+        )
+    return figures, problems
+
+
+def too_divergent(sampled: Sampled) -> bool:
+    return bool(sampled.stats["diverging"].mean() > MAX_DIVERGENT)
+
+
+def _weight_problems(pareto_k: float, effective_size: float) -> list[str]:
+    problems = []
+    if not pareto_k < MAX_PARETO_K:
+        problems.append(
+            f"The Laplace approximation is too far from the posterior: Pareto k is {pareto_k:.2f} "
+            f"(below {MAX_PARETO_K} is good). Use method='nuts'."
+        )
+    if not effective_size >= MIN_ESS:
+        problems.append(
+            f"The importance weights have an effective size of {effective_size:.0f} "
+            f"(at least {MIN_ESS} is good). Raise draws, or use method='nuts'."
+        )
+    return problems

@@ -1,0 +1,127 @@
+"""Laplace's approximation, corrected by importance sampling.
+
+Log scales are proposed from their approximate marginal, and theta from a normal law at its mode
+given them. Weights against the true posterior remove the error of both, and Pareto's k says
+whether the weights can be trusted (Vehtari, Simpson, Gelman, Yao and Gabry, 2024).
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import interpolate
+
+from bayes_ic.arrays import Array, chunks
+from bayes_ic.inference.newton import FitFailure
+from bayes_ic.inference.smoothing import Mode
+from bayes_ic.inference.target import Sampled, Target
+
+#: A share of the proposals is made wider, so that the weights have no heavy tail.
+_WIDE_SHARE, _WIDE_VARIANCE = 0.15, 1.5
+
+
+def sample_laplace(
+    target: Target, draws: int, chains: int, rng: np.random.Generator, advance: Callable[[int], None]
+) -> Sampled:
+    count = draws * chains
+    logs, log_proposal, anchors = _propose_scales(target, count, rng)
+    theta, log_conditional = _propose_theta(target, logs, anchors, rng)
+    points = np.hstack([theta, logs])
+    log_weight = target.space.log_prior(points) - log_proposal - log_conditional
+    for part in chunks(count, size=100):
+        log_weight[part] += target.totals(theta[part])
+        advance(part.stop - part.start)
+    weight, k = pareto_smoothed(log_weight)
+    # Systematic resampling adds the least noise; the shuffle makes any subset a fair one.
+    chosen = np.searchsorted(np.cumsum(weight), (np.arange(count) + rng.uniform()) / count)
+    chosen = rng.permutation(np.minimum(chosen, count - 1))
+    figures = {"pareto_k": k, "effective_size": float(1 / (weight @ weight))}
+    return Sampled("laplace", points[chosen].reshape(chains, draws, -1), figures=figures)
+
+
+def pareto_smoothed(log_weight: Array) -> tuple[Array, float]:
+    """Return normalised importance weights with a smoothed tail, and that tail's shape k."""
+    from arviz_stats.base import array_stats
+
+    usable = np.isfinite(log_weight)
+    if usable.sum() < 25:
+        raise FitFailure("Too few draws have a finite weight. Ask for more draws, or use NUTS.")
+    weight = np.zeros(len(log_weight))
+    with np.errstate(all="ignore"):
+        # ArviZ takes log-likelihoods, whose negatives are the log weights of leaving a row out.
+        smoothed, k = array_stats.psislw(-log_weight[usable])
+    weight[usable] = np.exp(smoothed - smoothed.max())
+    return weight / weight.sum(), float(k)
+
+
+def _propose_scales(
+    target: Target, count: int, rng: np.random.Generator
+) -> tuple[Array, Array, list[Mode]]:
+    """Draw each log scale from a fine histogram of its marginal, with the others at their mode."""
+    centre = target.mode.logs
+    logs, log_density, anchors = np.empty((count, len(centre))), np.zeros(count), [target.mode]
+    for axis in range(len(centre)):
+        step, modes = 0.5, []
+        while len(modes) < 7 and step > 0.01:
+            bounds = centre[axis] - 15, centre[axis] + 15
+            walked = target.marginal.walk(centre, axis, step, 9.0, bounds)
+            modes = [mode for mode in walked if np.isfinite(mode.score)]
+            step /= 2
+        if len(modes) < 3:
+            raise FitFailure("The posterior has no mode to build a normal approximation on.")
+        anchors += modes
+        places = [mode.logs[axis] for mode in modes]
+        edges = np.linspace(places[0], places[-1], 601)
+        score = interpolate.Akima1DInterpolator(places, [mode.score for mode in modes])
+        height = score((edges[1:] + edges[:-1]) / 2)
+        mass = np.exp(0.85 * (height - height.max()))  # a little flatter than it seems
+        mass /= mass.sum()
+        cell = rng.choice(len(mass), count, p=mass)
+        logs[:, axis] = edges[cell] + rng.uniform(size=count) * (edges[1] - edges[0])
+        log_density += np.log(mass[cell])
+    return logs, log_density, anchors
+
+
+def _propose_theta(
+    target: Target, logs: Array, anchors: list[Mode], rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """Draw theta given the scales, from the likelihood's expansion at the nearest known mode."""
+    count, size = len(logs), target.space.size
+    noise = rng.standard_normal((count, size))
+    noise[rng.uniform(size=count) < _WIDE_SHARE] *= np.sqrt(_WIDE_VARIANCE)
+    square = (noise * noise).sum(axis=1)
+    log_density = np.logaddexp(
+        np.log(1 - _WIDE_SHARE) - square / 2,
+        np.log(_WIDE_SHARE) - (size * np.log(_WIDE_VARIANCE) + square / _WIDE_VARIANCE) / 2,
+    )
+    places = np.array([mode.logs for mode in anchors])
+    nearest = np.abs(logs[:, None] - places).sum(axis=2).argmin(axis=1)
+    theta = np.empty((count, size))
+    for at in np.unique(nearest):
+        members = np.flatnonzero(nearest == at)
+        for part in chunks(len(members), size * size, 1 << 22):
+            index = members[part]
+            mean, root = conditional_normal(target, anchors[at], logs[index])
+            spread = np.linalg.solve(root.transpose(0, 2, 1), noise[index, :, None])[..., 0]
+            theta[index] = mean + spread
+            log_density[index] += np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
+    return theta, log_density
+
+
+def conditional_normal(target: Target, anchor: Mode, logs: Array) -> tuple[Array, Array]:
+    """The mean, and the Cholesky factor of the precision, of theta at each row of log scales."""
+    near, marginal = anchor.maximum, target.marginal
+    precision = marginal.precision(logs)
+    information = precision[:, :, None] * np.eye(len(near.theta)) - near.likelihood.hessian
+    try:
+        root = np.linalg.cholesky(information)
+    except np.linalg.LinAlgError:
+        information += near.likelihood.hessian + concave(near.likelihood.hessian)
+        root = np.linalg.cholesky(information)
+    slope = near.likelihood.gradient - precision * (near.theta - marginal.mean)
+    return near.theta + np.linalg.solve(information, slope[..., None])[..., 0], root
+
+
+def concave(hessian: Array) -> Array:
+    """Minus a Hessian, less any directions in which the function curves upwards."""
+    values, vectors = np.linalg.eigh(-hessian)
+    return (vectors * np.maximum(values, 0.0)) @ vectors.T

@@ -1,0 +1,99 @@
+"""Seeded, parallel repetition, and the bootstrap built on it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import joblib
+import numpy as np
+
+from bayes_ic.arrays import Array
+from bayes_ic.data.rows import Rows
+from bayes_ic.inference.newton import FitFailure
+from bayes_ic.inference.progress import waiting
+
+type Seed = int | np.random.Generator | None
+
+
+def repeat[T](
+    task: Callable[[np.random.Generator], T],
+    count: int,
+    random_seed: Seed,
+    n_jobs: int | None,
+    what: str,
+    progressbar: bool,
+) -> list[T]:
+    """Run a random task ``count`` times, on whichever joblib backend is active.
+
+    Each run has a stream of its own, so the results do not depend on the backend, the number of
+    workers, or which of them had to run something again.
+    """
+    root = int(np.random.default_rng(random_seed).integers(2**63))
+    workers = joblib.effective_n_jobs(n_jobs)
+    batches = np.array_split(np.arange(count), min(count, max(50, 8 * workers)))
+    jobs = (joblib.delayed(_batch)(task, root, batch) for batch in batches)
+    found: list[T] = []
+    with waiting(what, progressbar, count) as advance:
+        for results in joblib.Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
+            found += results
+            advance(len(results))
+    return found
+
+
+def _batch(task: Callable[[np.random.Generator], Any], root: int, numbers: Array) -> list[Any]:
+    return [task(np.random.default_rng([root, int(number)])) for number in numbers]
+
+
+@dataclass(frozen=True)
+class Resamples:
+    estimates: Array
+    failed: int
+
+
+def resample(rows: Rows, rng: np.random.Generator) -> Rows:
+    """Draw subjects, or whole clusters, with replacement. Strata keep their numbers of subjects."""
+    if rows.cluster is not None:
+        _, member = np.unique(rows.cluster, return_inverse=True)
+        count = member.max() + 1
+        return rows.reweighted(rows.weight * rng.multinomial(count, np.full(count, 1 / count))[member])
+    weight = np.empty(len(rows))
+    order = np.argsort(rows.stratum, kind="stable")
+    for members in np.split(order, np.flatnonzero(np.diff(rows.stratum[order])) + 1):
+        own = rows.weight[members]
+        weight[members] = rng.multinomial(int(own.sum()), own / own.sum())
+    return rows.reweighted(weight)
+
+
+def _refit(refit: Callable[[Rows], Array], rows: Rows, rng: np.random.Generator) -> Array | None:
+    drawn = resample(rows, rng)
+    try:
+        return refit(drawn) if np.isfinite(drawn.right).any() else None
+    except (FitFailure, np.linalg.LinAlgError):
+        return None
+
+
+def bootstrap(
+    refit: Callable[[Rows], Array],
+    rows: Rows,
+    count: int,
+    random_seed: Seed,
+    n_jobs: int | None,
+    progressbar: bool,
+) -> Resamples:
+    """Refit ``count`` resamples. ``refit`` raises FitFailure for one that has no estimate."""
+    task = partial(_refit, refit, rows)
+    found = repeat(task, count, random_seed, n_jobs, "Bootstrap", progressbar)
+    kept = [estimate for estimate in found if estimate is not None]
+    return Resamples(np.array(kept), count - len(kept))
+
+
+def sandwich(bread: Array, scores: Array, rows: Rows) -> Array:
+    """The robust covariance, from each row's unweighted score, summed by cluster if there are any."""
+    if rows.cluster is None:
+        meat = (scores.T * rows.weight) @ scores
+    else:
+        sums = np.zeros((rows.cluster.max() + 1, scores.shape[1]))
+        np.add.at(sums, rows.cluster, scores * rows.weight[:, None])
+        meat = sums.T @ sums
+    return bread @ meat @ bread.T

@@ -1,0 +1,80 @@
+"""What the samplers need from a family, and what they give back."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bayes_ic.arrays import Array
+from bayes_ic.data.rows import Rows
+from bayes_ic.inference.newton import maximise
+from bayes_ic.inference.smoothing import Marginal, Mode, best
+from bayes_ic.inference.space import Fixed, Space
+from bayes_ic.kernels.jet import Objective
+from bayes_ic.kernels.ops import Ops
+
+#: Builds a curve in a graph: ``curve(ops, name, owner, times)``, where ``owner`` holds each time's
+#: row and ``name`` is a prefix for any data that it adds.
+type GraphCurve = Callable[[Ops, str, Array, Array], Any]
+
+
+@dataclass(frozen=True)
+class Target:
+    """A posterior, in the three forms that the samplers use."""
+
+    space: Space
+    rows: Rows
+    start: Array
+    #: The log-likelihood with its derivatives at one theta, and without them at many.
+    objective: Objective
+    totals: Callable[[Array], Array]
+    #: ``graph(ops, rows, blocks)``: the cumulative hazard and the log hazard, in PyTensor.
+    graph: Callable[[Ops, Rows, dict[str, Any]], tuple[GraphCurve, GraphCurve]]
+    #: Times at which the hazard may jump.
+    breaks: Array | None = None
+    #: Whether the posterior is close to normal given one or two scales.
+    suits_laplace: bool = True
+
+    @cached_property
+    def marginal(self) -> Marginal:
+        return Marginal(self.objective, self.space, self.start, flat=False)
+
+    @cached_property
+    def mode(self) -> Mode:
+        """The mode of theta at about the most probable scales."""
+        logs = self.space.scale_prior.quantile(0.5)
+        if len(logs) <= 4:
+            for axis in range(len(logs)):
+                bounds = logs[axis] - 12, logs[axis] + 12
+                logs = best(self.marginal.walk(logs, axis, 0.5, 1.5, bounds)).logs
+        return self.marginal.at(logs, 1e-6)
+
+    def left_to_the_prior(self, block: Fixed) -> Array:
+        """Which of a block's parameters would have no finite estimate without their prior."""
+        place = self.space.places[block.name]
+        precision = self.marginal.precision(self.mode.logs)
+        # The baseline must be free to follow, since covariates are centred.
+        precision[self.space.is_fixed] *= 1e-9
+        precision[place] = 0.0
+        near = self.mode.maximum
+        free = maximise(
+            self.objective, near.theta, precision, self.marginal.mean, known=near.likelihood,
+            tolerance=1e-7, max_iter=60,
+        )  # fmt: skip
+        return np.asarray(free.undetermined[place])
+
+
+@dataclass(frozen=True)
+class Sampled:
+    """Draws of the parameter vector, (chain, draw, coordinate), and the sampler's own figures."""
+
+    method: str
+    draws: Array
+    #: Figures for each draw, such as ``diverging``.
+    stats: dict[str, Array] = field(default_factory=dict)
+    #: Figures for the whole run, such as ``pareto_k``.
+    figures: dict[str, float] = field(default_factory=dict)
+    #: Latent variables by subject, (chain, draw, subject).
+    latent: dict[str, Array] = field(default_factory=dict)

@@ -1,0 +1,1 @@
+"""Likelihoods, derivatives and solvers on arrays."""

@@ -1,0 +1,213 @@
+r"""Proportional hazards with a log baseline that is linear on each segment of a grid.
+
+On a segment of width w the log hazard is v + d u, for u from 0 to 1, so with
+:math:`m_k(x) = \int_0^1 u^k e^{xu} du` the segment adds :math:`w e^v m_0(d)` to the cumulative
+hazard. Splines, steps and Gaussian processes differ only in how their parameters give v and d.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numba
+import numpy as np
+
+from bayes_ic.arrays import Array
+from bayes_ic.data.rows import Rows
+from bayes_ic.kernels.jet import Derivatives
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The segments (nodes[k], nodes[k + 1]], and a basis for the log hazard on them.
+
+    Nothing accrues before the first node, and the hazard is constant after the last. Each stratum
+    has its own copy of the segments; ``start`` and ``rise`` map the baseline's parameters to v and
+    d on all of them, stratum by stratum, and ``offset`` is added to every v.
+    """
+
+    nodes: Array
+    start: Array
+    rise: Array
+    offset: Any = 0.0
+
+    @property
+    def segments(self) -> int:
+        return len(self.nodes) - 1
+
+    @property
+    def strata(self) -> int:
+        return len(self.start) // self.segments
+
+    @property
+    def widths(self) -> Array:
+        return np.tile(np.diff(self.nodes), self.strata)
+
+    def locate(self, times: Array, stratum: Any) -> tuple[Array, Array]:
+        """Return the segment of each time and its place there, from 0 to 1."""
+        at = np.clip(np.searchsorted(self.nodes, times) - 1, 0, self.segments - 1)
+        place = (times - self.nodes[at]) / np.diff(self.nodes)[at]
+        return at + stratum * self.segments, np.clip(place, 0.0, 1.0)
+
+    def earlier(self) -> Array:
+        """The matrix that sums over the earlier segments of the same stratum."""
+        return np.kron(np.eye(self.strata), np.tri(self.segments, k=-1))
+
+
+@numba.njit(cache=True, inline="always", error_model="numpy")
+def moments(x: float) -> tuple[float, float, float]:
+    """m_0, m_1 and m_2. The recurrence between them is stable downwards for small x."""
+    power = math.exp(x)
+    if abs(x) < 0.1:
+        tail = 1 / 960 + x * (1 / 6480 + x * (1 / 50400 + x * (1 / 443520 + x / 4354560)))
+        m2 = 1 / 3 + x * (1 / 4 + x * (1 / 10 + x * (1 / 36 + x * (1 / 168 + x * tail))))
+        m1 = (power - x * m2) / 2
+        return power - x * m1, m1, m2
+    inverse = 1 / x
+    m0 = (power - 1) * inverse
+    m1 = (power - m0) * inverse
+    return m0, m1, (power - 2 * m1) * inverse
+
+
+@numba.njit(cache=True, inline="always", error_model="numpy")
+def _partial(size: float, rise: float, place: float) -> tuple[float, float, float]:
+    """The integral over the first ``place`` of a segment, and its two derivatives in d."""
+    m0, m1, m2 = moments(rise * place)
+    size *= place
+    return size * m0, size * place * m1, size * place * place * m2
+
+
+@numba.njit(cache=True, error_model="numpy")
+def _whole(size: Array, rise: Array) -> Array:
+    found = np.empty((3, len(size)))
+    for s in range(len(size)):
+        found[0, s], found[1, s], found[2, s] = _partial(size[s], rise[s], 1.0)
+    return found
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _accumulate(
+    segment: Array,
+    place: Array,
+    kind: Array,
+    weight: Array,
+    x: Array,
+    eta: Array,
+    level: Array,
+    rise: Array,
+    size: Array,
+    before: Array,
+) -> tuple[float, Array, Array, Array, Array, Array]:
+    """Sum the rows' derivatives, in coordinates where each time touches only three.
+
+    They are, for the time's segment, the cumulative hazard before it, v and d. A row then costs
+    the same whatever the number of segments. Columns of ``segment`` and ``place`` are entry, left
+    and right; ``kind`` is 0 for right-censored rows, 1 for exact and 2 for intervals.
+    """
+    count, p = x.shape
+    total = 0.0
+    gradient = np.zeros(3 * len(level))
+    hessian = np.zeros((len(gradient), len(gradient)))
+    cross = np.zeros((len(gradient), p))
+    by_eta, by_eta2 = np.empty(count), np.empty(count)
+    part = np.empty((3, 3))
+    coefficient, mixed = np.empty(3), np.empty(3)
+    direction, where = np.empty(6), np.empty(6, dtype=np.intp)
+    for i in range(count):
+        w, risk = weight[i], math.exp(eta[i])
+        points = 3 if kind[i] == 2 else 2
+        for k in range(points):
+            s = segment[i, k]
+            if place[i, k] > 0:
+                part[k, 0], part[k, 1], part[k, 2] = _partial(size[s], rise[s], place[i, k])
+            else:
+                part[k, 0] = part[k, 1] = part[k, 2] = 0.0
+        e, lo, hi = segment[i, 0], segment[i, 1], segment[i, 2]
+        survived = risk * (before[lo] - before[e] + part[1, 0] - part[0, 0])
+        value, first, second = -survived, -survived, -survived
+        coefficient[0] = mixed[0] = w * risk
+        coefficient[1] = mixed[1] = -w * risk
+        if kind[i] == 1:
+            value += level[lo] + rise[lo] * place[i, 1] + eta[i]
+            first += 1
+            gradient[3 * lo + 1] += w
+            gradient[3 * lo + 2] += w * place[i, 1]
+        elif kind[i] == 2:
+            gap = before[hi] - before[lo] + part[2, 0] - part[1, 0]
+            chance = -math.expm1(-risk * gap)
+            value += math.log(chance)
+            slope = risk * gap * (1 - chance) / chance
+            bend = -slope * (risk * gap + slope)
+            first += slope
+            second += slope + bend
+            coefficient[2], mixed[2] = w * slope / gap, w * (slope + bend) / gap
+            coefficient[1] -= coefficient[2]
+            mixed[1] -= mixed[2]
+            touched = 3 if lo == hi else 6
+            for j in range(3):
+                where[j], where[3 + j] = 3 * hi + j, 3 * lo + j
+                upper = 1.0 if j == 0 else part[2, j - 1]
+                lower = 1.0 if j == 0 else part[1, j - 1]
+                direction[j] = (upper - lower if lo == hi else upper) / gap
+                direction[3 + j] = -lower / gap
+            for j in range(touched):
+                scaled = w * bend * direction[j]
+                for k in range(touched):
+                    hessian[where[j], where[k]] += scaled * direction[k]
+        total += w * value
+        by_eta[i], by_eta2[i] = w * first, w * second
+        for k in range(points):
+            if place[i, k] == 0:  # the first node, where nothing has accrued
+                continue
+            s, c = 3 * segment[i, k], coefficient[k]
+            i0, i1 = part[k, 0], part[k, 1]
+            gradient[s] += c
+            gradient[s + 1] += c * i0
+            gradient[s + 2] += c * i1
+            hessian[s + 1, s + 1] += c * i0
+            hessian[s + 1, s + 2] += c * i1
+            hessian[s + 2, s + 1] += c * i1
+            hessian[s + 2, s + 2] += c * part[k, 2]
+            for j in range(p):
+                scaled = mixed[k] * x[i, j]
+                cross[s, j] += scaled
+                cross[s + 1, j] += scaled * i0
+                cross[s + 2, j] += scaled * i1
+    return total, gradient, hessian, cross, by_eta, by_eta2
+
+
+class LogLinearLikelihood:
+    """The log-likelihood and its exact derivatives in (beta, the baseline's parameters)."""
+
+    def __init__(self, rows: Rows, grid: Grid, breaks: Array | None = None) -> None:
+        rows, log_width = rows.sharpened(breaks)
+        self._constant = rows.weight @ log_width
+        times = np.column_stack([rows.entry, rows.left, np.where(rows.bounded, rows.right, 0.0)])
+        segment, place = grid.locate(times, rows.stratum[:, None])
+        kind = (rows.exact + 2 * rows.bounded).astype(np.int8)
+        self._x = np.ascontiguousarray(rows.x)
+        self._arrays = segment.astype(np.int32), place, kind, rows.weight, self._x
+        self._grid, self._earlier, self._widths = grid, grid.earlier(), grid.widths
+
+    def __call__(self, theta: Array) -> Derivatives:
+        grid, x = self._grid, self._x
+        beta, baseline = np.split(theta, [x.shape[1]])
+        with np.errstate(all="ignore"):
+            level, rise = grid.start @ baseline + grid.offset, grid.rise @ baseline
+            size = self._widths * np.exp(level)
+            i0, i1, i2 = _whole(size, rise)[:, :, None]
+            before = self._earlier @ i0[:, 0]
+            value, gradient, hessian, cross, by_eta, by_eta2 = _accumulate(
+                *self._arrays, x @ beta, level, rise, size, before
+            )
+            # The chain rule from (before, v, d) to the parameters.
+            whole = i0 * grid.start + i1 * grid.rise
+            chain = np.stack([self._earlier @ whole, grid.start, grid.rise], axis=1)
+            chain = chain.reshape(len(gradient), -1)
+            later = (gradient[::3] @ self._earlier)[:, None]
+            inner = chain.T @ hessian @ chain + grid.start.T @ (later * whole)
+            inner += grid.rise.T @ (later * (i1 * grid.start + i2 * grid.rise))
+            cross = chain.T @ cross
+            full = np.block([[(x.T * by_eta2) @ x, cross.T], [cross, inner]])
+            slope = np.concatenate([by_eta @ x, gradient @ chain])
+        return Derivatives(value + self._constant, slope, full)

@@ -1,0 +1,1 @@
+"""Drawing tidy tables. Nothing here computes a statistic."""

@@ -1,0 +1,39 @@
+"""Ratios with their limits, a line for each term."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from bayes_ic.plots import style
+
+
+def draw_forest(ax: Axes | None, table: pd.DataFrame, ratio: str, level: float, label: str) -> Axes:
+    """Draw ``ratio`` and its limits by term. Each further call on the Axes adds a layer."""
+    ax = style.axes(ax, (6.4, 1.5 + 0.42 * len(table)))
+    seen = style.drawn(ax, ratio)
+    layer = len(seen.layers)
+    places = np.array([seen.place(term) for term in table.index], dtype=float)
+    values = table[["ratio", "ratio_lower", "ratio_upper"]].clip(1e-12, 1e12).to_numpy()
+    colour, marker = style.colour(layer), style.MARKERS[layer % len(style.MARKERS)]
+    bars = ax.hlines(places, values[:, 1], values[:, 2], color=colour, lw=1.5)
+    (points,) = ax.plot(values[:, 0], places, marker, color=colour, markersize=5.5)
+    seen.layers.append(label)
+    seen.artists.append((points, bars, places, values))
+    for at, (dots, lines, own, ends) in enumerate(seen.artists):
+        height = own + 0.7 * ((at + 0.5) / len(seen.layers) - 0.5)
+        dots.set_ydata(height)
+        lines.set_segments([[(a, y), (b, y)] for (_, a, b), y in zip(ends, height, strict=True)])
+    every = np.append(np.concatenate([item[3].ravel() for item in seen.artists]), 1.0)
+    low, high = np.nanmin(every), np.nanmax(every)
+    margin = (high / low) ** 0.05 * 1.001
+    if not layer:
+        ax.axvline(1, color="0.4", lw=0.7)
+    ax.set(xscale="log", xlim=(low / margin, high * margin), ylim=(len(seen.groups) - 0.5, -0.5))
+    style.ratio_axis(ax.xaxis, high / low)
+    ax.set_xlabel(f"{ratio} ({100 * level:g}% limits)")
+    ax.set_yticks(range(len(seen.groups)), [style.literal(term) for term in seen.groups])
+    ax.set_ylabel("Term")
+    if layer:
+        handles = [item[0] for item in seen.artists]
+        style.legend(ax, handles, seen.layers, loc="upper left", bbox_to_anchor=(1, 1))
+    return ax

@@ -1,0 +1,78 @@
+"""What all plots share: colours, line styles, legends, and users' text kept as text."""
+
+from dataclasses import dataclass, field
+from typing import Any
+from weakref import WeakKeyDictionary
+
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
+
+#: Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+LINES: tuple[Any, ...] = ("-", (0, (5, 2)), (0, (5, 1.5, 1, 1.5)), (0, (1, 1.2)))
+MARKERS = ("o", "s", "D", "^", "v", "P", "X", "*")
+
+
+@dataclass
+class Drawn:
+    """What earlier calls put on an Axes, so that the next can match and differ from it."""
+
+    axis_label: str
+    groups: list[str] = field(default_factory=list)
+    layers: list[str] = field(default_factory=list)
+    artists: list[Any] = field(default_factory=list)
+
+    def place(self, group: str) -> int:
+        if group not in self.groups:
+            self.groups.append(group)
+        return self.groups.index(group)
+
+
+_DRAWN: WeakKeyDictionary[Axes, Drawn] = WeakKeyDictionary()
+
+
+def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=size, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def drawn(ax: Axes, axis_label: str) -> Drawn:
+    """The record of an Axes. Two different quantities never share one."""
+    if ax not in _DRAWN or not ax.has_data():
+        _DRAWN[ax] = Drawn(axis_label)
+    if _DRAWN[ax].axis_label != axis_label:
+        raise ValueError(
+            f"These axes show {_DRAWN[ax].axis_label!r}; {axis_label!r} needs axes of its own."
+        )
+    return _DRAWN[ax]
+
+
+def colour(at: int) -> str:
+    return COLOURS[at % len(COLOURS)]
+
+
+def literal(text: object) -> str:
+    """Keep matplotlib from reading text as mathematics."""
+    return str(text).replace("$", r"\$")
+
+
+def legend(ax: Axes, handles: list[Any], labels: list[str], **options: Any) -> None:
+    """Draw a legend, also of labels that begin with the underscore that would hide them."""
+    if handles:
+        made = ax.legend(handles, ["x"] * len(handles), frameon=False, fontsize="small", **options)
+        for text, label in zip(made.get_texts(), labels, strict=True):
+            text.set_text(literal(label))
+
+
+def ratio_axis(axis: Any, span: float) -> None:
+    """Label a log axis with plain numbers, about as many whatever the ``span`` of its ratios."""
+    steps = (1, 1.5, 2, 3, 5, 7) if span < 12 else (1, 2, 5) if span < 1000 else (1,)
+    axis.set_major_locator(LogLocator(subs=steps) if span > 2.5 else MaxNLocator(6))
+    axis.set_major_formatter(StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+

@@ -1,0 +1,1 @@
+"""Fits, posteriors and their predictions, for every family."""

@@ -1,0 +1,141 @@
+"""Printing results as text and as HTML, from one list of sections."""
+
+import html
+import textwrap
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from bayes_ic.data.observations import Observations
+
+if TYPE_CHECKING:
+    from bayes_ic.results.result import Result
+
+
+class Effect(NamedTuple):
+    coefficient: str
+    ratio: str
+    reading: str
+
+
+EFFECTS = {
+    "ph": Effect("log hazard ratio", "Hazard ratio", "positive means earlier events"),
+    "po": Effect(
+        "log odds ratio", "Odds ratio", "of having had the event, so positive means earlier events"
+    ),
+    "aft": Effect("log time ratio", "Time ratio", "positive means longer event-free times"),
+    "hazard": Effect("log hazard coefficient", "exp(coefficient)", "one for each basis function"),
+    "none": Effect("none", "Ratio", ""),
+}
+
+
+@dataclass(frozen=True)
+class Section:
+    heading: str
+    lines: list[str] = field(default_factory=list)
+    table: pd.DataFrame | None = None
+
+
+def data_lines(data: Observations) -> list[str]:
+    """How the rows were read."""
+    counts = {kind: count for kind, count in data.counts.items() if count}
+    kinds = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
+    lines = [f"{sum(counts.values()):,} subjects: {kinds}."]
+    if late := int(data.table.weight @ (data.table.entry > 0)):
+        lines.append(f"{late:,} entered late (left truncation).")
+    lines += [
+        f"{role.capitalize()}: {len(data.levels(role)):,} levels of {name!r}."
+        for role, name in data.roles.groupings.items()
+    ]
+    return lines + list(data.notes)
+
+
+def verdict(result: "Result") -> Section:
+    opening = "Converged." if result.converged else "NOT CONVERGED: do not rely on this result."
+    return Section("Verdict", [opening, *result.warnings])
+
+
+def sections(result: "Result") -> list[Section]:
+    about = result._description
+    found = [
+        Section(f"{about.title} ({result.method})", [result._data.roles.formula]),
+        Section("Data", data_lines(result._data)),
+    ]
+    if len(summary := result.summary()):
+        effect = EFFECTS[about.effect]
+        line = (
+            f"Estimates are {effect.coefficient}s: {effect.reading}. "
+            "Limits are 95%, and ratio is exp(estimate)."
+        )
+        found.append(Section("Coefficients", [line], summary))
+    if len(parameters := result.parameters()):
+        shown = parameters.columns.intersection(["estimate", "se", "lower", "upper", "r_hat"])
+        found.append(Section("Other parameters", [], parameters[shown]))
+    found += result._sections()
+    if result._layout.notes:
+        found.append(Section("Notes", result._layout.notes))
+    return [*found, verdict(result)]
+
+
+def _number(value: float, column: str) -> str:
+    if np.isnan(value):
+        return ""
+    if column.startswith("ess"):
+        return f"{value:.0f}"
+    if column == "p" and value < 1e-4:
+        return "<0.0001"
+    if column in ("p", "r_hat", "prob_positive"):
+        return f"{value:.4f}" if column == "p" else f"{value:.3f}"
+    if value == 0 or 0.01 <= abs(value) < 1e5:
+        return f"{value:.3f}"
+    return f"{value:#.3g}"
+
+
+def formatted(table: pd.DataFrame) -> pd.DataFrame:
+    """The table as text cells, with its index as the first column if that has a name."""
+    flat = table.reset_index(drop=table.index.name is None)
+    return pd.DataFrame(
+        {
+            name: [_number(x, str(name)) if flat[name].dtype.kind == "f" else str(x) for x in flat[name]]
+            for name in flat.columns
+        }
+    )
+
+
+def table_text(table: pd.DataFrame) -> str:
+    cells, flat = formatted(table), table.reset_index(drop=table.index.name is None)
+    columns = []
+    for name in cells.columns:
+        texts = [str(name), *cells[name]]
+        width = max(map(len, texts))
+        numeric = flat[name].dtype.kind in "fi"
+        columns.append([text.rjust(width) if numeric else text.ljust(width) for text in texts])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def as_text(found: list[Section]) -> str:
+    blocks = []
+    for section in found:
+        lines = [textwrap.fill(line, 98, subsequent_indent="  ") for line in section.lines]
+        if section.table is not None:
+            lines.append(table_text(section.table))
+        blocks.append(section.heading + "\n" + textwrap.indent("\n".join(lines), "  "))
+    return "\n\n".join(blocks)
+
+
+def table_html(table: pd.DataFrame) -> str:
+    return str(formatted(table).to_html(index=False, border=0, escape=True))
+
+
+def as_html(found: list[Section]) -> str:
+    parts = []
+    for section in found:
+        parts.append(f"<h4>{html.escape(section.heading)}</h4>")
+        if section.lines:
+            parts.append(f"<p>{'<br>'.join(map(html.escape, section.lines))}</p>")
+        if section.table is not None:
+            parts.append(table_html(section.table))
+    # The classes keep a notebook's MathJax away from dollar signs in users' names.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'

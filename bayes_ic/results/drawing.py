@@ -1,0 +1,72 @@
+"""Which of a result's tables each kind of plot shows."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ic.errors import DataError, choose
+from bayes_ic.results.display import EFFECTS
+from bayes_ic.results.quantities import QUANTITIES
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from bayes_ic.results.result import Result
+
+KINDS = ("survival", "hazard", "cumulative_hazard", "hazard_ratio", "forest")
+MAX_CURVES = 24
+
+
+def group_labels(shown: pd.DataFrame) -> list[str]:
+    """Name each row by the covariates in which the rows differ."""
+    differing = [name for name in shown.columns if shown[name].nunique(dropna=False) > 1]
+
+    def cell(value: Any) -> str:
+        return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+    return [
+        ", ".join(f"{name} = {cell(shown[name].iloc[at])}" for name in differing)
+        for at in range(len(shown))
+    ]
+
+
+def plot(
+    result: "Result",
+    kind: str,
+    newdata: Any,
+    ax: "Axes | None",
+    times: Any,
+    level: float,
+    label: str | None,
+) -> "Axes":
+    from bayes_ic.plots.curves import draw_curves
+    from bayes_ic.plots.forest import draw_forest
+
+    choose("kind", kind, KINDS)
+    label = result._label if label is None else label
+    if kind == "forest":
+        if newdata is not None or times is not None:
+            raise ValueError("A forest plot shows coefficients: newdata and times do not apply.")
+        if not len(table := result.summary(level)):
+            raise ValueError("This model has no coefficients for a forest plot. Plot 'survival'.")
+        return draw_forest(ax, table, EFFECTS[result._description.effect].ratio, level, label)
+    predictor = result._predictor
+    shown, subjects = result._data.encode(newdata)
+    if len(shown) > MAX_CURVES:
+        raise DataError(f"A plot takes up to {MAX_CURVES} rows of newdata, not {len(shown):,}.")
+    names = group_labels(shown)
+    times = np.sort(predictor.places("survival", predictor.plot_times(kind) if times is None else times))
+    if kind != "hazard_ratio":
+        table = predictor.table(kind, newdata, times, level)
+        return draw_curves(ax, table, names, QUANTITIES[kind].label, level, label)
+    if len(shown) == 1:
+        raise DataError("A hazard ratio needs two rows of newdata: the reference, then the other.")
+    first = subjects.take(slice(0, 1))
+    ratios = [
+        predictor.contrast("hazard", subjects.take(slice(at, at + 1)), first, times, "ratio", level)
+        for at in range(1, len(shown))
+    ]
+    table = pd.concat([ratio.assign(row=at) for at, ratio in enumerate(ratios)])
+    against = [f"{name} against {names[0]}" for name in names[1:]]
+    return draw_curves(ax, table, against, "Hazard ratio", level, label)

@@ -1,0 +1,177 @@
+"""Tidy tables of predictions and contrasts, from any curves and any measure of error."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ic.arrays import Array, chunks
+from bayes_ic.data import limits
+from bayes_ic.data.observations import Observations
+from bayes_ic.data.rows import Subjects
+from bayes_ic.errors import DataError, ExtrapolationWarning, choose, warn
+from bayes_ic.results.curves import Curves
+from bayes_ic.results.quantities import QUANTITIES, draw_times
+from bayes_ic.results.uncertainty import Band, Uncertainty
+
+OWN_COLUMNS = ("row", "time", "q", "horizon", "estimate", "lower", "upper")
+#: The most function values held at once while limits are found.
+_HELD = 1 << 22
+
+
+@dataclass(frozen=True)
+class Predictor:
+    data: Observations
+    curves: Curves
+    uncertainty: Uncertainty
+
+    @property
+    def last(self) -> float:
+        return self.data.rows.last
+
+    def places(self, quantity: str, at: Any) -> Array:
+        """Validate the times, shares or horizons of a prediction, or supply the default times."""
+        axis = QUANTITIES[quantity].axis
+        if at is None and axis == "time":
+            return np.linspace(self.curves.origin, self.last, 101)[1:]
+        name = "times" if axis == "time" else axis
+        try:
+            found = np.atleast_1d(np.asarray(self.last if at is None else at, dtype=float))
+        except (TypeError, ValueError) as error:
+            raise DataError(f"{name} must be numbers, in the unit of the response.") from error
+        if np.asarray(at).dtype.kind in "mM" or found.ndim != 1 or not len(found):
+            raise DataError(f"{name} must be a number or a flat list of numbers.")
+        top = 1.0 if axis == "q" else np.inf
+        good = (found < top) & ((found >= 0) if axis == "time" else (found > 0))
+        if not good.all():
+            rule = {"time": "finite and not negative", "q": "between 0 and 1"}
+            raise DataError(
+                f"{name} must be {rule.get(axis, 'finite and positive')}, not {found[~good][0]:g}."
+            )
+        return found
+
+    def plot_times(self, kind: str) -> Array:
+        """Times that trace a curve faithfully: an even grid, and both sides of each kink."""
+        origin, kinks = self.curves.origin, self.curves.kinks
+        even = np.linspace(origin, self.last, 161)[1 if kind.startswith("hazard") else 0 :]
+        kinks = kinks[(kinks > origin) & (kinks <= self.last) & (len(kinks) <= 600)]
+        sides = np.concatenate([kinks * (1 - 1e-9), kinks, np.minimum(kinks * (1 + 1e-9), self.last)])
+        return np.union1d(even, sides)
+
+    def _check_range(self, times: Array, asked: bool) -> None:
+        if (times > self.last * (1 + 1e-12)).any():
+            warn(
+                f"Time {times.max():g} is beyond the last observed time, {self.last:g}. "
+                f"There {self.curves.tail}, which the data cannot check.",
+                ExtrapolationWarning,
+            )
+        if asked and (times < self.curves.origin).any():
+            warn(
+                f"Nobody was observed before time {self.curves.origin:g}. The curves are those of "
+                "subjects who reach it, and the hazard before it is unknown.",
+                ExtrapolationWarning,
+            )
+
+    def _chunked(self, band: Callable[[slice, slice], Band], rows: int, places: int) -> Array:
+        found = np.empty((3, rows, places))
+        cost = self.uncertainty.cost
+        for part in chunks(places, cost, min(_HELD, 200 * cost)):
+            for who in chunks(rows, cost * (part.stop - part.start), _HELD):
+                found[:, who, part] = band(who, part)
+        return found
+
+    def unbounded_band(self, quantity: str, subjects: Subjects, at: Array, level: float) -> Band:
+        """The band on the quantity's working scale."""
+        kind = QUANTITIES[quantity]
+        return self.uncertainty.band(
+            lambda theta: kind.unbounded(self.curves, theta, subjects, at, self.last),
+            level,
+            at if kind.axis == "time" else None,
+        )
+
+    def band(self, quantity: str, subjects: Subjects, at: Array, level: float) -> Array:
+        """Estimate, lower and upper: (3, subjects, places)."""
+        found = self._chunked(
+            lambda who, part: self.unbounded_band(quantity, subjects.take(who), at[part], level),
+            len(subjects),
+            len(at),
+        )
+        with np.errstate(over="ignore"):
+            found = QUANTITIES[quantity].natural(found, at)
+        return found[[0, 2, 1]] if quantity == "survival" else found
+
+    def table(self, quantity: str, newdata: Any, at: Any, level: float) -> pd.DataFrame:
+        """Every row of ``newdata`` at every place."""
+        axis, places = QUANTITIES[quantity].axis, self.places(quantity, at)
+        shown, subjects = self.data.encode(newdata)
+        limits.check_predictions(len(shown) * len(places), "Ask for fewer rows or times at once.")
+        found = self.band(quantity, subjects, places, level)
+        self._check_range(found[0] if axis == "q" else places, axis != "q")
+        if quantity == "hazard":
+            found[:, :, places < self.curves.origin] = np.nan
+        row = np.repeat(np.arange(len(shown)), len(places))
+        table = shown.iloc[row].reset_index(drop=True)
+        table.columns = [_apart(name, shown.columns) for name in shown.columns]
+        table.insert(0, "row", row)
+        table[axis] = np.tile(places, len(shown))
+        table[["estimate", "lower", "upper"]] = found.reshape(3, -1).T
+        return table
+
+    def setting(self, values: Any, name: str) -> Subjects:
+        """One subject; covariates that are not given stay at their typical values."""
+        shown = self.data.completed(values, name)
+        if len(shown) != 1:
+            raise DataError(f"{name} must describe one subject, not {len(shown)}.")
+        return self.data.encode(shown)[1]
+
+    def contrast(
+        self, quantity: str, a: Subjects, b: Subjects, at: Any, kind: str, level: float
+    ) -> pd.DataFrame:
+        choose("kind", kind, ("difference", "ratio"))
+        measure, places = QUANTITIES[quantity], self.places(quantity, at)
+
+        def band(_: slice, part: slice) -> Band:
+            def function(theta: Array) -> Array:
+                first, second = (
+                    measure.unbounded(self.curves, theta, who, places[part], self.last)
+                    for who in (a, b)
+                )
+                if kind == "ratio" and quantity not in ("survival", "rmst"):
+                    return first - second  # these are logs already
+                first, second = (measure.natural(x, places[part]) for x in (first, second))
+                return np.log(first / second) if kind == "ratio" else first - second
+
+            times = places[part] if measure.axis == "time" else None
+            return self.uncertainty.band(function, level, times)
+
+        found = self._chunked(band, 1, len(places))[:, 0]
+        if measure.axis == "q":
+            times = np.array([self.band(quantity, who, places, level)[0] for who in (a, b)])
+        self._check_range(times if measure.axis == "q" else places, measure.axis != "q")
+        with np.errstate(over="ignore"):
+            estimate, lower, upper = np.exp(found) if kind == "ratio" else found
+        where = {"time": np.nan, "q": places} if measure.axis == "q" else {"time": places}
+        return pd.DataFrame(where | {"estimate": estimate, "lower": lower, "upper": upper})
+
+    def impute(self, thetas: Array, rng: np.random.Generator) -> pd.DataFrame:
+        subjects = self.data.expanded
+        times = draw_times(self.curves, thetas, self.data.standardised.take(subjects), self.last, rng)
+        return pd.DataFrame(
+            {
+                "draw": np.repeat(np.arange(len(thetas)), len(subjects)),
+                "row": np.tile(self.data.position[subjects], len(thetas)),
+                "time": times.ravel(),
+            }
+        )
+
+
+def _apart(name: str, names: pd.Index) -> str:
+    """Keep a covariate's name clear of the table's own columns."""
+    if name not in OWN_COLUMNS:
+        return name
+    name += "_covariate"
+    while name in names:
+        name += "_covariate"
+    return name

@@ -1,0 +1,117 @@
+"""What can be asked of a curve, for many parameter vectors at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from bayes_ic.arrays import Array, chunks
+from bayes_ic.data.rows import Rows, Subjects
+from bayes_ic.kernels.laws import gauss_legendre
+from bayes_ic.results.curves import Curves
+
+#: Times are sought within this factor of the last observed one, on either side.
+_REACH = 1e14
+
+
+def invert(
+    curves: Curves, theta: Array, subjects: Subjects, target: Array, low: Array, high: Array
+) -> Array:
+    """The first time in (low, high] at which H reaches ``target``, by bisection on log time.
+
+    Where H never gets there, the time is inf.
+    """
+    shape = np.broadcast_shapes((len(theta), len(subjects), 1), target.shape)
+    # A step curve may sit exactly on the target, give or take rounding.
+    target = target * (1 - 1e-13)
+    reached = curves.cumulative_hazard(theta, subjects, high) >= target
+    low, high = np.broadcast_to(low, shape), np.broadcast_to(high, shape)
+    for _ in range(56):
+        middle = np.sqrt(low) * np.sqrt(high)
+        above = curves.cumulative_hazard(theta, subjects, middle) >= target
+        low, high = np.where(above, low, middle), np.where(above, middle, high)
+    if len(kinks := curves.kinks):
+        near = kinks[np.minimum(np.searchsorted(kinks, high * (1 - 1e-11)), len(kinks) - 1)]
+        high = np.where(np.abs(near - high) < 1e-11 * high, near, high)
+    return np.where(reached, high, np.inf)
+
+
+def draw_times(
+    curves: Curves, theta: Array, rows: Rows, last: float, rng: np.random.Generator
+) -> Array:
+    """For each theta, an event time inside each row's interval: (draws, rows)."""
+    found = np.tile(rows.left, (len(theta), 1))
+    censored = np.flatnonzero(~rows.exact)
+    uniform = 1 - rng.uniform(size=(len(censored), len(theta)))
+    for part in chunks(len(censored), len(theta)):
+        own = rows.take(censored[part])
+        left, right = own.left[None, :, None], own.right[None, :, None]
+        high = np.minimum(right, last * _REACH)
+        with np.errstate(all="ignore"):
+            start = curves.cumulative_hazard(theta, own, left)
+            rise = curves.cumulative_hazard(theta, own, high) - start
+            chance = -np.expm1(-np.where(np.isinf(right), np.inf, rise))
+            share = uniform[part].T[..., None]
+            target = start - np.log1p(-share * chance)
+            times = invert(curves, theta, own, target, np.maximum(left, high / _REACH**2), high)
+            # Where the curve is flat across a finite interval, it favours no part of it.
+            times = np.where(np.isinf(right) | (rise > 0), times, left + share * (right - left))
+        found[:, censored[part]] = np.clip(times, np.nextafter(left, np.inf), right)[..., 0]
+    return found
+
+
+def restricted_mean(curves: Curves, theta: Array, subjects: Subjects, horizon: float) -> Array:
+    """The area under the survival curve up to the horizon, by Gauss's rule between the kinks."""
+    kinks = curves.kinks
+    even, halving = np.linspace(0, 1, 17), 0.5 ** np.arange(4, 30, 0.75)
+    edges = np.union1d(np.union1d(even, halving) * horizon, kinks[kinks < horizon])
+    nodes, weights = gauss_legendre(5 if len(edges) < 500 else 1)
+    times = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
+    weights = (np.diff(edges)[:, None] * weights).ravel()
+    area = np.zeros((len(theta), len(subjects)))
+    for part in chunks(len(times), area.size):
+        area += np.exp(-curves.cumulative_hazard(theta, subjects, times[None, None, part])) @ weights[part]
+    return area
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """A prediction, computed on a scale without bounds, and the way back from that scale."""
+
+    #: The name of the column that says where it is evaluated, and the label of a plot's axis.
+    axis: str
+    label: str
+    unbounded: Callable[[Curves, Array, Subjects, Array, float], Array]
+    natural: Callable[[Array, Array], Array]
+
+
+def _log_cumulative(curves: Curves, theta: Array, who: Subjects, at: Array, last: float) -> Array:
+    return np.log(curves.cumulative_hazard(theta, who, at[None, None]))
+
+
+def _log_hazard(curves: Curves, theta: Array, who: Subjects, at: Array, last: float) -> Array:
+    return curves.log_hazard(theta, who, at[None, None])
+
+
+def _log_quantile(curves: Curves, theta: Array, who: Subjects, at: Array, last: float) -> Array:
+    low, high = np.full((1, 1, 1), last / _REACH), np.full((1, 1, 1), last * _REACH)
+    return np.log(invert(curves, theta, who, -np.log1p(-at)[None, None], low, high))
+
+
+def _logit_mean(curves: Curves, theta: Array, who: Subjects, at: Array, last: float) -> Array:
+    shares = np.stack([restricted_mean(curves, theta, who, end) / end for end in at], axis=-1)
+    return special.logit(np.where(shares > 1 - 1e-14, 1.0, shares))
+
+
+QUANTITIES = {
+    "survival": Quantity("time", "Survival", _log_cumulative, lambda x, at: np.exp(-np.exp(x))),
+    "hazard": Quantity("time", "Hazard", _log_hazard, lambda x, at: np.exp(x)),
+    "cumulative_hazard": Quantity(
+        "time", "Cumulative hazard", _log_cumulative, lambda x, at: np.exp(x)
+    ),
+    "quantile": Quantity("q", "Quantile", _log_quantile, lambda x, at: np.exp(x)),
+    "rmst": Quantity(
+        "horizon", "Restricted mean", _logit_mean, lambda x, at: at * special.expit(x)
+    ),
+}

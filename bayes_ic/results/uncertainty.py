@@ -1,0 +1,166 @@
+"""How a result turns any function of its parameters into an estimate with limits."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from scipy import special
+
+from bayes_ic.arrays import Array, chunks
+
+#: Maps (draws, P) to (draws, ...), on a scale where a normal approximation is at its best.
+type Functional = Callable[[Array], Array]
+type Band = tuple[Array, Array, Array]
+
+_STEP = 1e-5
+
+
+def check_level(level: float) -> None:
+    if not isinstance(level, Real) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
+
+
+def critical(level: float) -> float:
+    check_level(level)
+    return float(special.ndtri((1 + level) / 2))
+
+
+def evaluate(function: Functional, thetas: Array) -> Array:
+    with np.errstate(all="ignore"):
+        first = function(thetas[:1])
+        rest = [function(thetas[1:][part]) for part in chunks(len(thetas) - 1, 8 * first.size)]
+    return np.concatenate([first, *rest])
+
+
+def quantiles(values: Array, probabilities: list[float]) -> list[Array]:
+    """Quantiles along the first axis that, unlike NumPy's, survive infinite values."""
+    ordered = np.sort(values, axis=0)
+    found = []
+    for probability in probabilities:
+        place = probability * (len(ordered) - 1)
+        low, high = ordered[int(np.floor(place))], ordered[int(np.ceil(place))]
+        with np.errstate(invalid="ignore"):
+            mixed = low + (place % 1) * (high - low)
+        nearest = low if place % 1 < 0.5 else high
+        found.append(np.where(np.isnan(ordered[-1]), np.nan, np.where(np.isfinite(mixed), mixed, nearest)))
+    return found
+
+
+class Uncertainty(ABC):
+    """An estimate of theta with a measure of its error."""
+
+    theta: Array
+
+    @abstractmethod
+    def covariance(self, matrix: Array) -> Array:
+        """The covariance of ``matrix @ theta``, for a matrix that may be narrower than theta."""
+
+    @abstractmethod
+    def band(self, function: Functional, level: float, times: Array | None = None) -> Band:
+        """The estimate and pointwise limits. ``times`` are those that the function looks at."""
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        """Parameter vectors that carry the error, where they can; else the estimate."""
+        return np.tile(self.theta, (count, 1))
+
+    @property
+    def cost(self) -> int:
+        """How many values of a function ``band`` holds at once."""
+        return 4
+
+
+@dataclass(frozen=True)
+class Point(Uncertainty):
+    """No measure of error was asked for."""
+
+    theta: Array
+
+    def covariance(self, matrix: Array) -> Array:
+        return np.full((len(matrix), len(matrix)), np.nan)
+
+    def band(self, function: Functional, level: float, times: Array | None = None) -> Band:
+        check_level(level)
+        estimate = evaluate(function, self.theta[None])[0]
+        return estimate, np.full(estimate.shape, np.nan), np.full(estimate.shape, np.nan)
+
+
+class Delta(Uncertainty):
+    """Normal errors, carried through a function by its slopes."""
+
+    @abstractmethod
+    def directions(self, times: Array | None) -> Iterator[Array]:
+        """Blocks of rows d, in theta, for which the sum of d d' is the covariance."""
+
+    def errors(self, function: Functional, times: Array | None) -> Iterator[Array]:
+        """How the function moves along each direction."""
+        for block in self.directions(times):
+            step = _STEP / np.maximum(np.abs(block).max(axis=1), 1e-300)
+            up, down = (evaluate(function, self.theta + s[:, None] * block) for s in (step, -step))
+            with np.errstate(invalid="ignore"):
+                change = np.where(up == down, 0.0, up - down)
+            yield change / (2 * step.reshape(-1, *[1] * (change.ndim - 1)))
+
+    def band(self, function: Functional, level: float, times: Array | None = None) -> Band:
+        z, estimate = critical(level), evaluate(function, self.theta[None])[0]
+        with np.errstate(invalid="ignore", over="ignore"):
+            variance = sum((block**2).sum(axis=0) for block in self.errors(function, times))
+            margin = z * np.sqrt(variance)
+            return estimate, estimate - margin, estimate + margin
+
+    @property
+    def cost(self) -> int:
+        return 3 * min(len(self.theta), 100)
+
+
+@dataclass(frozen=True)
+class Normal(Delta):
+    """A covariance matrix. A NaN on its diagonal marks a coordinate with no standard error."""
+
+    theta: Array
+    matrix: Array
+
+    def covariance(self, matrix: Array) -> Array:
+        own = self.matrix[: matrix.shape[1], : matrix.shape[1]]
+        found = matrix @ np.nan_to_num(own) @ matrix.T
+        unknown = (matrix != 0) @ np.isnan(np.diag(own))
+        return np.where(unknown[:, None] | unknown, np.nan, found)
+
+    def _root(self) -> Array:
+        values, vectors = np.linalg.eigh(np.nan_to_num(self.matrix))
+        return (vectors * np.sqrt(np.maximum(values, 0.0))).T
+
+    def directions(self, times: Array | None) -> Iterator[Array]:
+        root = self._root()
+        yield from (root[part] for part in chunks(len(root), size=100))
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        return self.theta + rng.standard_normal((count, len(self.theta))) @ self._root()
+
+
+@dataclass(frozen=True)
+class Draws(Uncertainty):
+    """Posterior draws, summarised by medians; or bootstrap estimates around ``theta``."""
+
+    theta: Array
+    draws: Array
+    posterior: bool
+
+    def covariance(self, matrix: Array) -> Array:
+        values = self.draws[:, : matrix.shape[1]] @ matrix.T
+        centred = values - values.mean(axis=0)
+        return centred.T @ centred / (len(values) - 1)
+
+    def band(self, function: Functional, level: float, times: Array | None = None) -> Band:
+        check_level(level)
+        tails = [0.5, (1 - level) / 2, (1 + level) / 2]
+        median, lower, upper = quantiles(evaluate(function, self.draws), tails)
+        return median if self.posterior else evaluate(function, self.theta[None])[0], lower, upper
+
+    def sample(self, count: int, rng: np.random.Generator) -> Array:
+        return self.draws[rng.choice(len(self.draws), count, replace=count > len(self.draws))]
+
+    @property
+    def cost(self) -> int:
+        return len(self.draws)
