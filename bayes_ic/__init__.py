@@ -7,8 +7,12 @@ from importlib.metadata import version as _version
 
 from bayes_ic import datasets
 from bayes_ic.checks.comparison import compare
+from bayes_ic.checks.logrank import logrank_test
 from bayes_ic.errors import ConvergenceWarning, DataError, DataWarning, ExtrapolationWarning
+from bayes_ic.families.cox import CoxPH
 from bayes_ic.families.parametric import Parametric
+from bayes_ic.families.piecewise import PiecewisePH
+from bayes_ic.families.turnbull import Turnbull
 from bayes_ic.families.spline import SplinePH
 from bayes_ic.inference.priors import Prior
 from bayes_ic.results.fit import Fit
@@ -17,14 +21,18 @@ from bayes_ic.results.posterior import Posterior
 __version__ = _version("bayes-ic")
 __all__ = [
     "ConvergenceWarning",
+    "CoxPH",
     "DataError",
     "DataWarning",
     "ExtrapolationWarning",
     "Fit",
     "Parametric",
+    "PiecewisePH",
     "Posterior",
     "Prior",
     "SplinePH",
+    "Turnbull",
     "compare",
     "datasets",
+    "logrank_test",
 ]

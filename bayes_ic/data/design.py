@@ -59,6 +59,14 @@ class Terms:
                         wrapped += [name for name in variables if name == code.name(first)]
         return cls(formula, list(variables), wrapped, context)
 
+    def as_groups(self) -> list[str]:
+        """The columns of a right side that only names groups."""
+        plain = {"1", *self.variables}
+        plain |= {f"C({quote}{name}{quote})" for name in self.wrapped for quote in ("", "`")}
+        if others := [f.expr for term in self.formula for f in term.factors if f.expr not in plain]:
+            raise DataError(f"Groups are named by columns, not by {listed(others)}. Add a column.")
+        return self.variables
+
 
 def _outside(name: str, outside: Mapping[str, Any], frame: pd.DataFrame) -> dict[str, Any]:
     """Look a name up in the caller's scope. Functions and constants may come from there."""
@@ -81,7 +89,9 @@ def clean_covariate(values: pd.Series) -> pd.Series:
         return values
     if columns.is_number(values):
         whole = values.dtype.kind in "iub" and not values.isna().any()
-        return values.astype(bool if values.dtype.kind == "b" else int) if whole else _floats(values)
+        return (
+            values.astype(bool if values.dtype.kind == "b" else int) if whole else _floats(values)
+        )
     if values.dtype == object:
         kind = pd.api.types.infer_dtype(values)
         if kind in ("integer", "floating", "mixed-integer-float", "decimal", "boolean"):

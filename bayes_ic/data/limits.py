@@ -1,6 +1,6 @@
 """Sizes that are refused before their memory is taken."""
 
-from bayes_ic.errors import DataError
+from bayes_ic.errors import DataError, listed
 
 MAX_ROWS = 20_000_000
 MAX_COLUMNS = 500
@@ -22,6 +22,14 @@ def check_design(rows: int, columns: int, widest: str) -> None:
             f"The formula makes {columns:,} columns for {rows:,} rows, most of them from "
             f"{widest!r}; the limits are {MAX_COLUMNS} columns and {MAX_DESIGN_CELLS:,} cells. "
             "Is an identifier, or a number stored as text, being used as a category?"
+        )
+
+
+def check_groups(groups: int, names: list[str]) -> None:
+    if groups > MAX_COLUMNS:
+        raise DataError(
+            f"{listed(names)} makes {groups:,} groups; the limit is {MAX_COLUMNS}. "
+            "For a continuous covariate, use a regression model such as CoxPH."
         )
 
 

@@ -28,6 +28,8 @@ class Roles:
     cluster: str | None = None
     closed: str = "right"
     missing: str = "raise"
+    #: Whether the right side names groups, each with a curve of its own, instead of covariates.
+    by_group: bool = False
 
     @property
     def groupings(self) -> dict[str, str]:
@@ -49,6 +51,26 @@ class Observations:
     table: Rows
     position: Array
     notes: tuple[str, ...]
+    #: The columns whose combinations are the strata.
+    stratifiers: tuple[str, ...]
+
+    @cached_property
+    def strata_table(self) -> pd.DataFrame:
+        """The values of ``stratifiers`` in each stratum."""
+        if not self.stratifiers:
+            return pd.DataFrame(index=[0])
+        first = np.unique(self.table.stratum, return_index=True)[1]
+        return self.frame[list(self.stratifiers)].iloc[first].reset_index(drop=True)
+
+    @property
+    def strata(self) -> int:
+        return len(self.strata_table)
+
+    @property
+    def stratum_labels(self) -> list[str]:
+        """A name for each stratum; none if there is only the one."""
+        rows = self.strata_table.astype(object).itertuples(index=False)
+        return [", ".join(map(str, row)) for row in rows]
 
     @cached_property
     def informative(self) -> Array:
@@ -125,15 +147,13 @@ class Observations:
     def typical(self) -> pd.DataFrame:
         """The levels of the first categorical term and the strata, the rest at typical values."""
         shown = dict(list(self.design.levels.items())[:1])
-        if self.roles.strata is not None:
-            shown[self.roles.strata] = self.levels("strata")
-        grid = pd.DataFrame(index=[0])
-        if shown:
-            grid = pd.MultiIndex.from_product(shown.values(), names=shown).to_frame(index=False)
+        grid = self.strata_table.copy()
+        if shown and not shown.keys() & set(self.stratifiers):
+            grid = pd.DataFrame(shown).merge(grid, how="cross")
         weight = self.table.weight
         for name in self.design.terms.variables:
             values = self.frame[name]
-            if name in shown:
+            if name in grid:
                 continue
             if name in self.design.levels:
                 known = self.design.levels[name]
@@ -163,10 +183,15 @@ class Observations:
         shown = self.design.clean(frame)
         x = (self.design.matrix(shown) - self.centre) / self.spread
         stratum = np.zeros(len(frame), dtype=np.intp)
-        if (name := self.roles.strata) is not None:
-            levels = self.levels("strata")
-            stratum = columns.recode(columns.column(frame, name, "In newdata, strata"), levels)
-            shown[name] = pd.Categorical.from_codes(stratum, levels)
+        if self.stratifiers:
+            known = pd.MultiIndex.from_frame(self.strata_table)
+            for name in self.stratifiers:
+                levels = columns.categories(self.frame[name]).cat.categories.tolist()
+                codes = columns.recode(columns.column(frame, name, "In newdata, the model"), levels)
+                shown[name] = pd.Categorical.from_codes(codes, levels)
+            stratum = known.get_indexer(pd.MultiIndex.from_frame(shown[list(self.stratifiers)]))
+            remedy = f"The known groups are {listed(self.stratum_labels)}."
+            columns.refuse(frame.index, stratum < 0, "The combination of levels is new", remedy)
         return shown.reset_index(drop=True), Subjects(x, stratum)
 
 
@@ -182,12 +207,19 @@ def observe(roles: Roles, data: Any, outside: Mapping[str, Any]) -> Observations
     response = Response.parse(left_side)
     ends = read_ends(response, frame, roles.closed)
     terms = Terms.parse(right_side, frame, outside)
+    stratifiers = [roles.strata] if roles.strata is not None else []
+    if roles.by_group:
+        stratifiers = list(dict.fromkeys(terms.as_groups() + stratifiers))
+        terms = Terms.parse("1", frame, {})
     entry, entry_name = _entry(frame, roles, ends)
     weight = _weights(frame, roles.weights)
     cleaned = {
         name: columns.categories(columns.column(frame, name, role))
-        for role, name in roles.groupings.items()
-    } | {name: clean_covariate(columns.column(frame, name, "The formula")) for name in terms.variables}
+        for role, name in [*roles.groupings.items(), *(("strata", name) for name in stratifiers)]
+    } | {
+        name: clean_covariate(columns.column(frame, name, "The formula"))
+        for name in terms.variables
+    }
 
     both = " and ".join(repr(name) for name in dict.fromkeys(ends.names))
     gaps = {f"The response ({both})": np.isnan(ends.left) & np.isnan(ends.right)}
@@ -206,7 +238,11 @@ def observe(roles: Roles, data: Any, outside: Mapping[str, Any]) -> Observations
         role: columns.categories(kept[name]).cat.codes.to_numpy(dtype=np.intp)
         for role, name in roles.groupings.items()
     }
-    stratum = codes.get("strata", np.zeros(len(kept), dtype=np.intp))
+    stratum = np.zeros(len(kept), dtype=np.intp)
+    if stratifiers:
+        stratum = kept.groupby(stratifiers, observed=True).ngroup().to_numpy(dtype=np.intp)
+    if roles.by_group:
+        limits.check_groups(int(stratum.max()) + 1, stratifiers)
     table = Rows(
         x, stratum, left=left, right=right, entry=entry, weight=weight, cluster=codes.get("cluster")
     )
@@ -216,7 +252,9 @@ def observe(roles: Roles, data: Any, outside: Mapping[str, Any]) -> Observations
             notes.append(note)
     used = [*response.columns(frame), roles.entry, roles.weights, *cleaned]
     source = frame[[name for name in dict.fromkeys(used) if name is not None]]
-    found = Observations(roles, design, source, kept, table, position, tuple(notes))
+    found = Observations(
+        roles, design, source, kept, table, position, tuple(notes), tuple(stratifiers)
+    )
     _check_information(found)
     return found
 
@@ -245,12 +283,16 @@ def _weights(frame: pd.DataFrame, name: str | None) -> Array:
     values = columns.column(frame, name, "weights")
     weight = columns.numbers(values)
     bad = ~np.isnan(weight) & ((weight < 0) | (weight != np.round(weight)) | np.isinf(weight))
-    remedy = "Weights count identical subjects: use 0, 1, 2, ... Sampling weights are not supported."
+    remedy = (
+        "Weights count identical subjects: use 0, 1, 2, ... Sampling weights are not supported."
+    )
     columns.refuse_values(values, bad, "is negative or not a whole number", remedy)
     return weight + 0.0
 
 
-def _complete_rows(index: pd.Index, gaps: dict[str, Array], missing: str) -> tuple[Array, list[str]]:
+def _complete_rows(
+    index: pd.Index, gaps: dict[str, Array], missing: str
+) -> tuple[Array, list[str]]:
     """Return the positions of the complete rows, and a note on those that are dropped."""
     notes = []
     incomplete = np.zeros(len(index), dtype=bool)
@@ -267,7 +309,12 @@ def _complete_rows(index: pd.Index, gaps: dict[str, Array], missing: str) -> tup
 
 
 def _checked_ends(
-    index: pd.Index, left: Array, right: Array, entry: Array, names: tuple[str, str], entry_name: str
+    index: pd.Index,
+    left: Array,
+    right: Array,
+    entry: Array,
+    names: tuple[str, str],
+    entry_name: str,
 ) -> tuple[Array, Array]:
     """Close the open ends, and refuse intervals that cannot hold an event."""
     low, high, start = repr(names[0]), repr(names[1]), repr(entry_name)

@@ -1,6 +1,6 @@
 """From a family's estimate to a Fit: standard errors, the bootstrap, and the verdict."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
@@ -49,6 +49,8 @@ class Estimate:
     #: Reasons not to rely on the estimate.
     problems: list[str] = field(default_factory=list)
     details: dict[str, Any] = field(default_factory=dict)
+    #: Limits on reading it that do not make it wrong.
+    remarks: list[str] = field(default_factory=list)
 
 
 def problems_of(found: Maximum, layout: Layout, checked: Array | slice = slice(None)) -> list[str]:
@@ -87,13 +89,12 @@ def reliable(found: Maximum, checked: Array | slice = slice(None)) -> Array:
     return found.theta
 
 
-def numerical_scores(curves: Curves, rows: Rows, theta: Array) -> Array:
-    """Each row's gradient, by central differences of its log-likelihood."""
-    step, found = 1e-5 * np.eye(len(theta)), np.empty((len(rows), len(theta)))
+def numerical_scores(curves: Curves, rows: Rows, theta: Array) -> Iterator[tuple[slice, Array]]:
+    """The rows' gradients, slice by slice, from central differences of their log-likelihoods."""
+    step = 1e-5 * np.eye(len(theta))
     for part in chunks(len(rows), len(theta), 1 << 22):
-        likelihood = curves.likelihood(rows.take(part))
-        found[part] = (likelihood.pointwise(theta + step) - likelihood.pointwise(theta - step)).T
-    return found / 2e-5
+        terms = curves.likelihood(rows.take(part)).pointwise
+        yield part, (terms(theta + step) - terms(theta - step)).T / 2e-5
 
 
 def likelihood_errors(
@@ -157,8 +158,17 @@ def fit(model: "Model", method: str, estimator: Callable[[], Estimate], request:
     elif kind != "none":
         with waiting("Finding standard errors", request.progressbar):
             errors = estimate.errors[kind](np.random.default_rng(request.random_seed))
-    remarks = []
-    if 0 < (failed := estimate.details.get("n_failed", 0)) <= 0.05 * estimate.details.get("n_boot", 0):
+    remarks = list(estimate.remarks)
+    if kind == "bootstrap" and getattr(estimate.layout.curves, "coarse", False):
+        remarks.append(
+            "Bootstrap limits for a step curve (not for coefficients) are unreliable unless "
+            "subjects share their visit times. The default limits do not need that."
+        )
+    if (
+        0
+        < (failed := estimate.details.get("n_failed", 0))
+        <= 0.05 * estimate.details.get("n_boot", 0)
+    ):
         remarks.append(f"{failed} bootstrap resamples had no estimate and are left out.")
     if 0 < (clusters := len(data.levels("cluster"))) < FEW_CLUSTERS:
         remarks.append(f"With only {clusters} clusters, the standard errors may be too small.")

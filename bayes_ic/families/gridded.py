@@ -118,11 +118,17 @@ class GriddedCurves(Curves):
         )
 
 
-def place_nodes(rows: Rows, given: Any, automatic: int, argument: str) -> Array:
+def step_grid(nodes: Array, strata: int, columns: list[Array], offset: float = 0.0) -> Grid:
+    """A hazard that is constant on each segment, with a copy of each block of columns by stratum."""
+    start = np.hstack([np.kron(np.eye(strata), column) for column in columns])
+    return Grid(nodes, start, np.zeros(start.shape), offset)
+
+
+def place_nodes(rows: Rows, given: Any, automatic: int, argument: str, snap: bool = False) -> Array:
     """The first entry, the inner nodes, and the last observed time.
 
     ``given`` is None, a count, or the inner nodes. Counted nodes go to equally spaced quantiles of
-    the distinct end points.
+    the distinct end points; with ``snap``, to the end points nearest those.
     """
     origin, last, ends = float(rows.entry.min()), rows.last, rows.end_points
     if given is None or np.ndim(given) == 0:
@@ -130,7 +136,9 @@ def place_nodes(rows: Rows, given: Any, automatic: int, argument: str) -> Array:
         if count and len(ends) < 2:
             raise DataError(f"{argument}={count} needs at least two distinct times in the data.")
         check_segments(count + 1, rows)
-        inner = np.quantile(ends, np.arange(1, count + 1) / (count + 1))
+        shares = np.arange(1, count + 1) / (count + 1)
+        snap &= count < len(ends)
+        inner = np.quantile(ends, shares, method="inverted_cdf" if snap else "linear")
     else:
         inner = np.sort(np.asarray(given, dtype=float).ravel())
         outside = ~((inner > origin) & (inner < last))
@@ -153,4 +161,4 @@ def check_segments(segments: int, rows: Rows) -> None:
 
 def origin_note(origin: float) -> list[str]:
     note = f"Curves are those of subjects who reach the first entry, at {origin:g}, event-free."
-    return [note] * (origin > 0)
+    return [note] if origin > 0 else []

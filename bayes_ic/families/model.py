@@ -73,6 +73,7 @@ class Model(ABC):
     methods: ClassVar[tuple[str, ...]]
     #: Which of the optional shared arguments the family can honour.
     _honours: ClassVar[frozenset[str]] = frozenset({"entry", "strata", "cluster"})
+    _by_group: ClassVar[bool] = False
     _fit_class: ClassVar[type[Fit]] = Fit
     _posterior_class: ClassVar[type[Posterior]] = Posterior
     _title: str
@@ -88,7 +89,9 @@ class Model(ABC):
         given: dict[str, Any] = dict(shared)
         self._refuse_unhonoured(given)
         names = {field.name for field in fields(Roles)}
-        roles = Roles(formula, **{name: given[name] for name in given.keys() & names})
+        roles = Roles(
+            formula, by_group=self._by_group, **{n: given[n] for n in given.keys() & names}
+        )
         self._data: Observations = observe(roles, data, callers_names())
         self._priors = given.get("priors")
         self._own = own
@@ -97,14 +100,21 @@ class Model(ABC):
             _ = self._bayes  # a mistaken prior is refused now, not when sampling starts
 
     def _refuse_unhonoured(self, given: dict[str, Any]) -> None:
-        family, optional = type(self).__name__, ("entry", "strata", "cluster", "frailty", "id", "paths")
+        family, optional = (
+            type(self).__name__,
+            ("entry", "strata", "cluster", "frailty", "id", "paths"),
+        )
         for name, value in given.items():
             if name in Shared.__annotations__:
                 if value is None or name not in optional or name in self._honours:
                     continue
                 able = [key for key, other in FAMILIES.items() if name in other._honours]
             else:
-                able = [k for k, other in FAMILIES.items() if name in inspect.signature(other).parameters]
+                able = [
+                    k
+                    for k, other in FAMILIES.items()
+                    if name in inspect.signature(other).parameters
+                ]
                 if not able:
                     known = [*Shared.__annotations__, *inspect.signature(type(self)).parameters]
                     raise TypeError(f"{family} has no argument {name!r}.{suggestion(name, known)}")
@@ -204,7 +214,7 @@ class Model(ABC):
             ``cores`` and ``max_treedepth`` for NUTS, and any of the family's own.
         """
         nuts = {"tune": tune, "target_accept": target_accept} | options
-        request = sampling.Request(draws, chains, random_seed, method, progressbar, nuts)
+        request = sampling.Request.of(draws, chains, random_seed, method, progressbar, **nuts)
         return sampling.sample(self, request)
 
     def to_pymc(self) -> "pm.Model":
@@ -227,16 +237,16 @@ class Model(ABC):
         chosen = priors.by_term(names, [Prior("Normal", sigma=2.5 / step) for step in steps])
         return Fixed("beta", chosen, "term", names, factor=1 / spread)
 
-    def _by_stratum(self, name: str, prior: Prior, shift: float = 0.0, factor: float = 1.0) -> Fixed:
+    def _by_stratum(
+        self, name: str, prior: Prior, shift: float = 0.0, factor: float = 1.0
+    ) -> Fixed:
         """One parameter for each stratum, or a scalar if there are none."""
-        levels = [str(level) for level in self._data.levels("strata")]
+        levels = self._data.stratum_labels
         dim = "stratum" if levels else None
         return Fixed(name, [prior] * max(len(levels), 1), dim, levels, shift, factor)
 
     def _stratum_names(self, name: str) -> list[str]:
-        return [f"{name}[{level}]" for level in self._data.levels("strata")] or [name]
+        return [f"{name}[{level}]" for level in self._data.stratum_labels] or [name]
 
     def __repr__(self) -> str:
         return "\n".join([f"{self._title}: {self.formula}", *display.data_lines(self._data)])
-
-

@@ -41,13 +41,19 @@ DISTRIBUTIONS = {
     "weibull": Distribution("Weibull", laws.ExtremeValue(), _SCALE),
     "lognormal": Distribution("Log-normal", laws.Normal(), _SCALE),
     "loglogistic": Distribution("Log-logistic", laws.Logistic(), _SCALE),
-    "gamma": Distribution("Gamma", laws.LogGamma(), {"shape": Prior("LogNormal", mu=0.5, sigma=1.5)}),
+    "gamma": Distribution(
+        "Gamma", laws.LogGamma(), {"shape": Prior("LogNormal", mu=0.5, sigma=1.5)}
+    ),
     "gengamma": Distribution(
         "Generalised gamma", laws.LogGamma(), _SCALE | {"shape": Prior("Normal", mu=0.5, sigma=1)}
     ),
 }
 _SPELLINGS = {"generalisedgamma": "gengamma", "generalizedgamma": "gengamma"}
-EFFECTS = {"aft": "accelerated failure time", "ph": "proportional hazards", "po": "proportional odds"}
+EFFECTS = {
+    "aft": "accelerated failure time",
+    "ph": "proportional hazards",
+    "po": "proportional odds",
+}
 
 
 @dataclass(frozen=True)
@@ -63,7 +69,9 @@ class ParametricCurves(Curves):
         """H, or log h with ``hazard``. ``log_time`` is less ``centre``; ``eta`` may be None."""
         law, (location, *rest) = DISTRIBUTIONS[self.dist].law, own
         log_scale, q = (*rest, None, None)[:2]
-        if self.dist == "gamma":  # its one parameter is the log shape, and its location the log mean
+        if (
+            self.dist == "gamma"
+        ):  # its one parameter is the log shape, and its location the log mean
             log_scale = -0.5 * rest[0]
             q = ops.xp.exp(log_scale)
         if self.effect == "aft" and eta is not None:
@@ -146,7 +154,12 @@ class Parametric(Model):
     methods = ("mle",)
 
     def __init__(
-        self, formula: str, data: Any, dist: str = "weibull", effect: str = "aft", **shared: Unpack[Shared]
+        self,
+        formula: str,
+        data: Any,
+        dist: str = "weibull",
+        effect: str = "aft",
+        **shared: Unpack[Shared],
     ) -> None:
         plain = "".join(filter(str.isalpha, str(dist).lower()))
         plain = _SPELLINGS.get(plain, plain)
@@ -159,8 +172,7 @@ class Parametric(Model):
     def _prepare(self) -> None:
         rows = self._data.rows
         centre = float(rows.weight @ np.log(rows.midpoints) / rows.count)
-        strata = len(self._stratum_names(""))
-        self._curves = ParametricCurves(self._dist, self._effect, centre, strata)
+        self._curves = ParametricCurves(self._dist, self._effect, centre, self._data.strata)
 
     def _start(self) -> Array:
         """An exponential law at the crude rate, widened if times span many orders of magnitude."""
@@ -217,5 +229,7 @@ class Parametric(Model):
         for name, default in DISTRIBUTIONS[self._dist].priors.items():
             blocks.append(self._by_stratum(name, priors.get(name, default)))
         totals = curves.likelihood(rows).totals
-        target = Target(Space(blocks), rows, self._start(), curves.objective(rows), totals, curves.graph)
+        target = Target(
+            Space(blocks), rows, self._start(), curves.objective(rows), totals, curves.graph
+        )
         return Bayes(target, self._layout())

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bayes_ic.arrays import Array
+from bayes_ic.data import limits
 from bayes_ic.errors import ConvergenceWarning, DataError, choose, listed, warn, whole_number
 from bayes_ic.families.fitting import recorded
 from bayes_ic.inference import diagnostics
@@ -28,7 +29,7 @@ if TYPE_CHECKING:
 #: Above this many distinct rows, "auto" tries the Laplace approximation first.
 NUTS_ROWS = 3000
 TUNE = 500
-#: Acceptance rates that are tried in turn until few enough draws diverge.
+#: Acceptance rates that are tried in turn, while runs fail their checks and have divergences.
 TARGET_ACCEPT = (0.9, 0.99, 0.999)
 
 
@@ -48,6 +49,18 @@ class Request:
     method: str
     progressbar: bool
     nuts: dict[str, Any]
+
+    @classmethod
+    def of(
+        cls,
+        draws: int,
+        chains: int = 4,
+        random_seed: Seed = None,
+        method: str = "auto",
+        progressbar: bool = True,
+        **nuts: Any,
+    ) -> "Request":
+        return _checked(cls(draws, chains, random_seed, method, progressbar, nuts))
 
 
 def _checked(request: Request) -> Request:
@@ -78,7 +91,7 @@ def _nuts(target: Target, request: Request, rng: np.random.Generator) -> Sampled
         sampled = sample_nuts(
             geometry, request.draws, request.chains, rng, request.progressbar, **options
         )
-        if not diagnostics.too_divergent(sampled):
+        if not sampled.stats["diverging"].any() or diagnostics.passes(sampled):
             break
     return sampled
 
@@ -94,7 +107,7 @@ def _draw(target: Target, request: Request, rng: np.random.Generator) -> tuple[S
         total = request.draws * request.chains
         with waiting("Weighting the Laplace approximation", request.progressbar, total) as advance:
             sampled = sample_laplace(target, request.draws, request.chains, rng, advance)
-        if request.method == "laplace" or not diagnostics.verdict(sampled, sampled.draws, [])[1]:
+        if request.method == "laplace" or diagnostics.passes(sampled):
             return sampled, []
     except FitFailure:
         if request.method == "laplace":
@@ -116,7 +129,7 @@ def sample(
     draw: Callable[[Target, Request, np.random.Generator], tuple[Sampled, list[str]]] = _draw,
 ) -> Posterior:
     _refuse_cluster(model)
-    request, rng = _checked(request), np.random.default_rng(request.random_seed)
+    rng = np.random.default_rng(request.random_seed)
     target, layout = model._bayes.target, model._bayes.layout
     try:
         sampled, notes = draw(target, request, rng)
@@ -140,6 +153,43 @@ def sample(
         _sampled=sampled,
         _seed=recorded(request.random_seed),
     )
+
+
+def sample_augmented(model: "Model", request: Request) -> Posterior:
+    """Sample with latent failure times, and return one for every subject, in the input's order."""
+    data, curves = model._data, model._bayes.layout.curves
+    if request.method == "laplace":
+        raise ValueError("augment=True alternates NUTS with exact draws; Laplace does not apply.")
+    if not data.rows.bounded.any():
+        raise DataError("No event lies in a finite interval, so there is nothing to augment.")
+    limits.check_predictions(
+        request.draws * request.chains * len(data.expanded) // 5, "Use impute()."
+    )
+
+    def draw(
+        target: Target, request: Request, rng: np.random.Generator
+    ) -> tuple[Sampled, list[str]]:
+        from bayes_ic.inference import augmented
+
+        options = {"tune": 2 * TUNE, "target_accept": TARGET_ACCEPT[0]} | request.nuts
+        sampled, owner = augmented.sample_augmented(
+            Geometry.of(target), curves.log_hazard, request.draws, request.chains, rng,
+            request.progressbar, **options,
+        )  # fmt: skip
+        subjects = data.standardised.take(data.expanded)
+        thetas = sampled.draws.reshape(-1, sampled.draws.shape[-1])
+        times = np.empty((len(thetas), len(subjects)))
+        latent = np.flatnonzero(subjects.bounded)
+        latent = latent[np.argsort(data.subject_rows[latent], kind="stable")]
+        times[:, latent] = sampled.latent["failure_time"].reshape(len(thetas), len(owner))
+        # A right-censored time does not affect the parameters, so it can be drawn afterwards.
+        rest = np.flatnonzero(~subjects.bounded)
+        times[:, rest] = draw_times(curves, thetas, subjects.take(rest), data.rows.last, rng)
+        return replace(
+            sampled, latent={"failure_time": times.reshape(*sampled.draws.shape[:2], -1)}
+        ), []
+
+    return sample(model, request, draw)
 
 
 def _prior_decides(model: "Model") -> list[str]:

@@ -70,7 +70,9 @@ class SplinePH(Model):
     _title = "Spline proportional hazards"
     _effect = "ph"
 
-    def __init__(self, formula: str, data: Any, knots: Any = None, **shared: Unpack[Shared]) -> None:
+    def __init__(
+        self, formula: str, data: Any, knots: Any = None, **shared: Unpack[Shared]
+    ) -> None:
         super().__init__(formula, data, {"knots": knots}, **shared)
 
     def _prepare(self) -> None:
@@ -79,7 +81,7 @@ class SplinePH(Model):
         nodes = place_nodes(rows, self._own["knots"], automatic, "knots")
         self._basis = basis = SplineBasis.at(nodes)
         self._level = float(np.log(rows.crude_rate))
-        each = np.eye(len(self._stratum_names("")))
+        each = np.eye(self._data.strata)
         columns = np.ones((len(nodes), 1)), basis.line[:, None], basis.wiggles
         start = np.hstack([np.kron(each, column[:-1]) for column in columns])
         rise = np.hstack([np.kron(each, np.diff(column, axis=0)) for column in columns])

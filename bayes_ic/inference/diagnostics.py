@@ -65,7 +65,7 @@ def verdict(
             f"The effective sample size is {size.min():.0f} for {name(size.argmin())} "
             f"(at least {MIN_ESS} is good). Raise draws."
         )
-    if too_divergent(sampled):
+    if diverging.mean() > MAX_DIVERGENT:
         problems.append(
             f"{diverging.sum()} of {diverging.size} draws diverged (at most {MAX_DIVERGENT:.1%} is "
             "good), so part of the posterior may be missed. Raise target_accept, or give "
@@ -74,8 +74,8 @@ def verdict(
     return figures, problems
 
 
-def too_divergent(sampled: Sampled) -> bool:
-    return bool(sampled.stats["diverging"].mean() > MAX_DIVERGENT)
+def passes(sampled: Sampled) -> bool:
+    return not verdict(sampled, sampled.draws[..., :0], [])[1]
 
 
 def _weight_problems(pareto_k: float, effective_size: float) -> list[str]:

@@ -55,7 +55,9 @@ class Geometry:
             own[space.places[block.name]] = True
             others = ~own if len(space.random) == 1 else space.is_fixed
             link = data[np.ix_(own, others)]
-            left = data[np.ix_(own, own)] - link @ invert(information[np.ix_(others, others)]) @ link.T
+            left = (
+                data[np.ix_(own, own)] - link @ invert(information[np.ix_(others, others)]) @ link.T
+            )
             # Rotating would mix coefficients whose prior SDs differ.
             alike = block.log_sd is None
             values, axes = np.linalg.eigh(left) if alike else (np.diag(left), np.eye(block.size))
@@ -72,15 +74,21 @@ class Geometry:
 
     def parameters(self, z: Array) -> Array:
         """Map the sampler's coordinates to the parameter vector."""
-        space = self.target.space
-        points = np.empty(z.shape)
-        theta, logs = points[..., : space.size], points[..., space.size :]
-        logs[:] = z[..., space.size :] + self.target.mode.logs
+        space, values = self.target.space, z.copy()
+        values[..., space.size :] += self.target.mode.logs
+        points = self.from_values(values)
+        theta = points[..., : space.size]
+        own = theta[..., space.is_fixed] @ self.root.T
+        theta[..., space.is_fixed] = self.centre + theta[..., ~space.is_fixed] @ self.drift.T + own
+        return points
+
+    def from_values(self, values: Array) -> Array:
+        """Map the values of the PyMC model's free variables to the parameter vector."""
+        space, points = self.target.space, values.copy()
+        logs = points[..., space.size :]
         for block in space.random:
             whitening, place = self.whitenings[block.name], space.places[block.name]
             log_sd = block.log_spread(NUMPY, logs[..., space.scale_place(block)])
             mean, sd = whitening.conditional(NUMPY, block.name, log_sd)
-            theta[..., place] = (mean + sd * z[..., place]) @ whitening.axes.T
-        own = z[..., : space.size][..., space.is_fixed] @ self.root.T
-        theta[..., space.is_fixed] = self.centre + theta[..., ~space.is_fixed] @ self.drift.T + own
+            points[..., place] = (mean + sd * values[..., place]) @ whitening.axes.T
         return points

@@ -73,8 +73,12 @@ class Parameters:
             value = pt.concatenate(parts)[_data(f"{block.name}_order", order)]
         self.blocks[block.name] = pt.log(value) if block.positive else value
         if not block.positive:
-            shift, factor = (np.broadcast_to(part, block.size) for part in (block.shift, block.factor))
-            users = _data(f"{block.name}_shift", shift) + _data(f"{block.name}_unit", factor) * value
+            shift, factor = (
+                np.broadcast_to(part, block.size) for part in (block.shift, block.factor)
+            )
+            users = (
+                _data(f"{block.name}_shift", shift) + _data(f"{block.name}_unit", factor) * value
+            )
             pm.Deterministic(block.name, users if block.dim else users[0], dims=block.dim)
 
     def _random(self, block: Random, start: int, geometry: Geometry) -> None:
@@ -105,7 +109,9 @@ def row_terms(target: Target, rows: Rows, blocks: dict[str, Any]) -> Any:
     terms = values[_data("at_entry", entry)] - values[_data("at_left", left)]
     rise = values[_data("at_right", right)] - values[_data("at_bounded_left", left[bounded])]
     terms = terms[_data("bounded_rows", bounded)].inc(pt.log1mexp(-rise))
-    terms = terms[_data("exact_rows", exact)].inc(log_hazard(GRAPH, "event", exact, rows.left[exact]))
+    terms = terms[_data("exact_rows", exact)].inc(
+        log_hazard(GRAPH, "event", exact, rows.left[exact])
+    )
     return terms + _data("log_width", log_width)
 
 

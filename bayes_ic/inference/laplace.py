@@ -20,7 +20,11 @@ _WIDE_SHARE, _WIDE_VARIANCE = 0.15, 1.5
 
 
 def sample_laplace(
-    target: Target, draws: int, chains: int, rng: np.random.Generator, advance: Callable[[int], None]
+    target: Target,
+    draws: int,
+    chains: int,
+    rng: np.random.Generator,
+    advance: Callable[[int], None],
 ) -> Sampled:
     count = draws * chains
     logs, log_proposal, anchors = _propose_scales(target, count, rng)

@@ -1,24 +1,17 @@
 """NUTS, by nutpie, on a target's PyMC model. Importing this module imports PyMC."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import joblib
 import numpy as np
 import nutpie
-import pymc as pm
 import pytensor.tensor as pt
-from nutpie.compiled_pyfunc import from_pyfunc
-from pytensor.compile import SharedVariable
-from pytensor.graph import clone_replace, graph_replace, rewrite_graph
-from pytensor.graph.basic import equal_computations
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph import graph_replace
 from threadpoolctl import threadpool_limits
 
-from bayes_ic.arrays import Array
+from bayes_ic.inference.compiler import Density
 from bayes_ic.inference.geometry import Geometry
 from bayes_ic.inference.graph import GRAPH, collapsed_model
-from bayes_ic.inference.progress import waiting
 from bayes_ic.inference.target import Sampled
 
 #: nutpie's names for the figures of a draw that are kept, and ArviZ's.
@@ -33,18 +26,7 @@ _STATS = {
 }
 
 
-@dataclass(frozen=True)
-class _Compiled:
-    graph: Any
-    inputs: list[Any]
-    function: Any
-
-
-#: Every graph compiled in this process. Data are inputs, so any table of any size reuses one.
-COMPILED: list[_Compiled] = []
-
-
-def _whitened_logp(geometry: Geometry) -> tuple[Any, Any]:
+def whitened_density(geometry: Geometry, show: bool) -> Density:
     """The model's log density as a function of the sampler's coordinates z."""
     space = geometry.target.space
     model, parameters = collapsed_model(geometry)
@@ -70,30 +52,7 @@ def _whitened_logp(geometry: Geometry) -> tuple[Any, Any]:
             fixed += GRAPH.data("z_drift", geometry.drift) @ graph_replace(random, values)
         rank = np.cumsum(np.append(space.is_fixed, np.zeros(len(logs) - space.size, bool))) - 1
         values |= values_from(fixed[GRAPH.data("fixed_rank", rank)], True)
-    return graph_replace(model.logp(), values), z
-
-
-def log_density(geometry: Geometry, show: bool) -> tuple[Any, list[Array]]:
-    """Return compiled code for the log density and its gradient, and the data that it takes."""
-    logp, z = _whitened_logp(geometry)
-    shared = [item for item in graph_inputs([logp]) if isinstance(item, SharedVariable)]
-    data = [np.array(item.get_value(borrow=True), order="C") for item in shared]
-    inputs = [z, *(item.type() for item in shared)]
-    logp = graph_replace(logp, dict(zip(shared, inputs[1:], strict=True)))
-    for known in COMPILED:
-        alike = [item.type for item in known.inputs] == [item.type for item in inputs]
-        if alike and equal_computations([known.graph], [logp], known.inputs, inputs):
-            return known.function, data
-    with waiting("Compiling the model (about half a minute, the first time ever)", show):
-        stable = rewrite_graph(clone_replace(logp), include=("canonicalize", "stabilize"))
-        outputs = [stable, pt.grad(stable, z)]
-        function = pm.compile(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
-        # Calling the Numba function itself skips PyTensor's checks, and lets chains run in threads.
-        jitted = function.vm.jit_fn
-        jitted.targetoptions["nogil"] = True
-        jitted(np.zeros(len(geometry.target.mode.logs) + geometry.target.space.size), *data)
-    COMPILED.append(_Compiled(logp, inputs, jitted))
-    return jitted, data
+    return Density.of(graph_replace(model.logp(), values), z, show)
 
 
 def sample_nuts(
@@ -108,24 +67,9 @@ def sample_nuts(
     cores: int | None = None,
     max_treedepth: int = 10,
 ) -> Sampled:
-    function, data = log_density(geometry, progressbar)
     size = geometry.target.space.size + len(geometry.target.mode.logs)
-
-    def logp(z: Array) -> tuple[float, Array]:
-        try:
-            value, gradient = function(z, *data)
-        except (ArithmeticError, ValueError):  # nutpie cannot recover from an exception
-            return -np.inf, np.zeros(size)
-        return float(value), gradient
-
-    compiled = from_pyfunc(
-        size,
-        lambda: logp,
-        lambda *seeds: lambda z: {"z": z.copy()},
-        [np.dtype(float)],
-        [(size,)],
-        ["z"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+    compiled = whitened_density(geometry, progressbar).for_nutpie(
+        size, lambda seed: np.random.default_rng(seed).uniform(-1, 1, size)
     )
     with threadpool_limits(1):
         sampler = nutpie.sample(

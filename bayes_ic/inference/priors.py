@@ -163,7 +163,10 @@ class PriorChoices:
         if isinstance(shared, Mapping):
             if unknown := [term for term in shared if term not in terms]:
                 raise ValueError(f"priors names {listed(unknown)}; the terms are {listed(terms)}.")
-            shared, own = None, dict(shared) | {t: own[t] for t in terms if t in own and t != "beta"}
+            shared, own = (
+                None,
+                dict(shared) | {t: own[t] for t in terms if t in own and t != "beta"},
+            )
         return [
             self._checked(term, own.get(term, default if shared is None else shared), False)
             for term, default in zip(terms, defaults, strict=True)
@@ -176,7 +179,9 @@ class PriorChoices:
         if is_positive(prior) != positive:
             support = "positive" if positive else "real"
             fitting = [key for key, kind in _KINDS.items() if kind.support == support]
-            raise ValueError(f"{name!r} is {support}-valued: its prior is one of {listed(fitting)}.")
+            raise ValueError(
+                f"{name!r} is {support}-valued: its prior is one of {listed(fitting)}."
+            )
         return prior
 
     def finish(self) -> None:

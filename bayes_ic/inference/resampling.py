@@ -1,6 +1,6 @@
 """Seeded, parallel repetition, and the bootstrap built on it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -56,7 +56,9 @@ def resample(rows: Rows, rng: np.random.Generator) -> Rows:
     if rows.cluster is not None:
         _, member = np.unique(rows.cluster, return_inverse=True)
         count = member.max() + 1
-        return rows.reweighted(rows.weight * rng.multinomial(count, np.full(count, 1 / count))[member])
+        return rows.reweighted(
+            rows.weight * rng.multinomial(count, np.full(count, 1 / count))[member]
+        )
     weight = np.empty(len(rows))
     order = np.argsort(rows.stratum, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(rows.stratum[order])) + 1):
@@ -88,12 +90,14 @@ def bootstrap(
     return Resamples(np.array(kept), count - len(kept))
 
 
-def sandwich(bread: Array, scores: Array, rows: Rows) -> Array:
-    """The robust covariance, from each row's unweighted score, summed by cluster if there are any."""
-    if rows.cluster is None:
-        meat = (scores.T * rows.weight) @ scores
-    else:
-        sums = np.zeros((rows.cluster.max() + 1, scores.shape[1]))
-        np.add.at(sums, rows.cluster, scores * rows.weight[:, None])
-        meat = sums.T @ sums
-    return bread @ meat @ bread.T
+def sandwich(bread: Array, scores: Iterable[tuple[slice, Array]], rows: Rows) -> Array:
+    """The robust covariance, from the unweighted scores of successive slices of the rows."""
+    meat = np.zeros((bread.shape[1], bread.shape[1]))
+    sums = np.zeros((0 if rows.cluster is None else rows.cluster.max() + 1, len(meat)))
+    for part, own in scores:
+        weighted = own * rows.weight[part, None]
+        if rows.cluster is None:
+            meat += weighted.T @ own
+        else:
+            np.add.at(sums, rows.cluster[part], weighted)
+    return bread @ (meat + sums.T @ sums) @ bread.T

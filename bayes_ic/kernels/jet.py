@@ -75,7 +75,10 @@ class Jet:
 
     @staticmethod
     def combine(
-        jets: Sequence["Jet"], value: Array, first: Sequence[Any], second: dict[tuple[int, int], Any]
+        jets: Sequence["Jet"],
+        value: Array,
+        first: Sequence[Any],
+        second: dict[tuple[int, int], Any],
     ) -> "Jet":
         """A function of several Jets. ``second`` holds the upper triangle, less its zeros."""
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, Rectangle
 
 from bayes_ic.plots import style
 
@@ -27,7 +27,9 @@ def draw_curves(
         if seen.layers:
             ax.plot(part["time"], part[["lower", "upper"]], color=colour, linestyle=line, lw=0.8)
         else:
-            ax.fill_between(part["time"], part["lower"], part["upper"], color=colour, alpha=0.17, lw=0)
+            ax.fill_between(
+                part["time"], part["lower"], part["upper"], color=colour, alpha=0.17, lw=0
+            )
     has_band = table["lower"].notna().any()
     seen.layers.append(f"{label}, {100 * level:g}% limits" if has_band else label)
     seen.artists.append(table)
@@ -35,6 +37,14 @@ def draw_curves(
     _set_limits(ax, pd.concat(seen.artists), ylabel)
     _legend(ax, seen)
     return ax
+
+
+def draw_boxes(ax: Axes, boxes: pd.DataFrame, groups: list[str]) -> None:
+    """Outline the rectangles (``left``, ``right``, ``before``, ``after``) where a curve may lie."""
+    seen = style.drawn(ax, ax.get_ylabel())
+    for row, left, right, before, after in boxes.itertuples(index=False):
+        colour, size = style.colour(seen.place(groups[row])), (right - left, after - before)
+        ax.add_patch(Rectangle((left, before), *size, fc=(colour, 0.3), ec=colour, lw=0.7))
 
 
 def _set_limits(ax: Axes, table: pd.DataFrame, ylabel: str) -> None:

@@ -74,5 +74,3 @@ def ratio_axis(axis: Any, span: float) -> None:
     axis.set_major_locator(LogLocator(subs=steps) if span > 2.5 else MaxNLocator(6))
     axis.set_major_formatter(StrMethodFormatter("{x:g}"))
     axis.set_minor_formatter(NullFormatter())
-
-

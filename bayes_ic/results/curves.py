@@ -2,8 +2,8 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 
@@ -41,6 +41,15 @@ class Curves(ABC):
     def jumps(self) -> Array | None:
         """Times at which the hazard jumps."""
         return None
+
+    @property
+    def base(self) -> "Curves":
+        """The family's own curves, inside any that are derived from them."""
+        return self
+
+    def replacing(self, **changes: Any) -> "Curves":
+        """The same curves, with some fields of ``base`` changed."""
+        return replace(cast(Any, self), **changes)
 
     def likelihood(self, rows: Rows) -> Likelihood:
         def at_own_time(curve: Any) -> Any:

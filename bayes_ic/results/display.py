@@ -98,7 +98,10 @@ def formatted(table: pd.DataFrame) -> pd.DataFrame:
     flat = table.reset_index(drop=table.index.name is None)
     return pd.DataFrame(
         {
-            name: [_number(x, str(name)) if flat[name].dtype.kind == "f" else str(x) for x in flat[name]]
+            name: [
+                _number(x, str(name)) if flat[name].dtype.kind == "f" else str(x)
+                for x in flat[name]
+            ]
             for name in flat.columns
         }
     )

@@ -8,6 +8,7 @@ import pandas as pd
 from bayes_ic.errors import DataError, choose
 from bayes_ic.results.display import EFFECTS
 from bayes_ic.results.quantities import QUANTITIES
+from bayes_ic.results.steps import StepPredictor
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +41,7 @@ def plot(
     level: float,
     label: str | None,
 ) -> "Axes":
-    from bayes_ic.plots.curves import draw_curves
+    from bayes_ic.plots.curves import draw_boxes, draw_curves
     from bayes_ic.plots.forest import draw_forest
 
     choose("kind", kind, KINDS)
@@ -56,10 +57,17 @@ def plot(
     if len(shown) > MAX_CURVES:
         raise DataError(f"A plot takes up to {MAX_CURVES} rows of newdata, not {len(shown):,}.")
     names = group_labels(shown)
-    times = np.sort(predictor.places("survival", predictor.plot_times(kind) if times is None else times))
+    times = np.sort(
+        predictor.places("survival", predictor.plot_times(kind) if times is None else times)
+    )
     if kind != "hazard_ratio":
         table = predictor.table(kind, newdata, times, level)
-        return draw_curves(ax, table, names, QUANTITIES[kind].label, level, label)
+        ax = draw_curves(ax, table, names, QUANTITIES[kind].label, level, label)
+        if isinstance(predictor, StepPredictor):
+            draw_boxes(ax, predictor.boxes(kind, subjects), names)
+        return ax
+    if result._description.effect == "none":
+        raise ValueError("This model has no hazard ratio. Fit CoxPH or SplinePH for one.")
     if len(shown) == 1:
         raise DataError("A hazard ratio needs two rows of newdata: the reference, then the other.")
     first = subjects.take(slice(0, 1))

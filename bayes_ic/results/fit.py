@@ -14,6 +14,9 @@ from bayes_ic.results.uncertainty import Draws, Uncertainty, critical
 
 _ERRORS = {
     "model": "from the observed information",
+    "profile": "from the profile likelihood",
+    "imputation": "by multiple imputation",
+    "sandwich": "from the sandwich of the estimating equations",
     "robust": "robust (sandwich)",
     "bootstrap": "from the bootstrap",
     "none": "not computed",

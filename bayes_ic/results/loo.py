@@ -21,7 +21,9 @@ def _by_subject(post: "Posterior", values: Array, dims: tuple[str, ...] = ()) ->
 
     padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1))], axis=-1)
     spread = padded[..., post._data.subject_rows]
-    coords = {name: np.arange(size) for name, size in zip((*dims, "subject"), spread.shape, strict=True)}
+    coords = {
+        name: np.arange(size) for name, size in zip((*dims, "subject"), spread.shape, strict=True)
+    }
     return xr.DataArray(spread, coords, (*dims, "subject"))
 
 
@@ -56,7 +58,7 @@ def loo(post: "Posterior") -> Any:
         )
     return ELPDDataLOO(
         elpd=float(each.sum()),
-        se=float(np.sqrt(each.size) * each.std()),
+        se=float(np.sqrt(each.size) * each.std(ddof=1)),
         p=float(_by_subject(post, fitted - left_out).sum()),
         n_samples=len(draws),
         n_data_points=each.size,

@@ -76,7 +76,9 @@ class Posterior(Result):
 
         sampled, terms, rest = self._sampled, self._layout.coefficients, self._layout.parameters
         dims = ("chain", "draw")
-        coords = {name: np.arange(size) for name, size in zip(dims, sampled.draws.shape, strict=False)}
+        coords = {
+            name: np.arange(size) for name, size in zip(dims, sampled.draws.shape, strict=False)
+        }
         variables: dict[str, tuple[tuple[str, ...], Array]] = {}
         if terms.names:
             variables["beta"] = (*dims, "term"), terms(sampled.draws)
@@ -86,7 +88,9 @@ class Posterior(Result):
                 variables[name] = dims, values[..., index[0]]
             else:
                 variables[name] = (*dims, f"{name}_of"), values[..., index]
-                coords[f"{name}_of"] = np.array([rest.names[at][len(name) + 1 : -1] for at in index])
+                coords[f"{name}_of"] = np.array(
+                    [rest.names[at][len(name) + 1 : -1] for at in index]
+                )
         variables["theta"] = (*dims, "coordinate"), sampled.draws
         variables |= {name: ((*dims, "subject"), each) for name, each in sampled.latent.items()}
         if terms.names:

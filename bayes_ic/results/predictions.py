@@ -57,7 +57,9 @@ class Predictor:
         origin, kinks = self.curves.origin, self.curves.kinks
         even = np.linspace(origin, self.last, 161)[1 if kind.startswith("hazard") else 0 :]
         kinks = kinks[(kinks > origin) & (kinks <= self.last) & (len(kinks) <= 600)]
-        sides = np.concatenate([kinks * (1 - 1e-9), kinks, np.minimum(kinks * (1 + 1e-9), self.last)])
+        sides = np.concatenate(
+            [kinks * (1 - 1e-9), kinks, np.minimum(kinks * (1 + 1e-9), self.last)]
+        )
         return np.union1d(even, sides)
 
     def _check_range(self, times: Array, asked: bool) -> None:
@@ -112,11 +114,9 @@ class Predictor:
         if quantity == "hazard":
             found[:, :, places < self.curves.origin] = np.nan
         row = np.repeat(np.arange(len(shown)), len(places))
-        table = shown.iloc[row].reset_index(drop=True)
-        table.columns = [_apart(name, shown.columns) for name in shown.columns]
+        values = dict(zip(("estimate", "lower", "upper"), found.reshape(3, -1), strict=True))
+        table = beside(shown.iloc[row], pd.DataFrame({axis: np.tile(places, len(shown))} | values))
         table.insert(0, "row", row)
-        table[axis] = np.tile(places, len(shown))
-        table[["estimate", "lower", "upper"]] = found.reshape(3, -1).T
         return table
 
     def setting(self, values: Any, name: str) -> Subjects:
@@ -157,7 +157,9 @@ class Predictor:
 
     def impute(self, thetas: Array, rng: np.random.Generator) -> pd.DataFrame:
         subjects = self.data.expanded
-        times = draw_times(self.curves, thetas, self.data.standardised.take(subjects), self.last, rng)
+        times = draw_times(
+            self.curves, thetas, self.data.standardised.take(subjects), self.last, rng
+        )
         return pd.DataFrame(
             {
                 "draw": np.repeat(np.arange(len(thetas)), len(subjects)),
@@ -167,11 +169,14 @@ class Predictor:
         )
 
 
-def _apart(name: str, names: pd.Index) -> str:
-    """Keep a covariate's name clear of the table's own columns."""
-    if name not in OWN_COLUMNS:
+def beside(covariates: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:
+    """Put covariates before a table's columns, with a suffix on any whose name is taken."""
+
+    def apart(name: str) -> str:
+        if name in OWN_COLUMNS or name in table.columns:
+            name += "_covariate"
+            while name in covariates.columns:
+                name += "_covariate"
         return name
-    name += "_covariate"
-    while name in names:
-        name += "_covariate"
-    return name
+
+    return pd.concat([covariates.rename(columns=apart).reset_index(drop=True), table], axis=1)

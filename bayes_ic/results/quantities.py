@@ -71,7 +71,10 @@ def restricted_mean(curves: Curves, theta: Array, subjects: Subjects, horizon: f
     weights = (np.diff(edges)[:, None] * weights).ravel()
     area = np.zeros((len(theta), len(subjects)))
     for part in chunks(len(times), area.size):
-        area += np.exp(-curves.cumulative_hazard(theta, subjects, times[None, None, part])) @ weights[part]
+        area += (
+            np.exp(-curves.cumulative_hazard(theta, subjects, times[None, None, part]))
+            @ weights[part]
+        )
     return area
 
 

@@ -15,6 +15,7 @@ from bayes_ic.inference.resampling import Seed
 from bayes_ic.results import display, drawing
 from bayes_ic.results.curves import Curves, Linear
 from bayes_ic.results.predictions import Predictor
+from bayes_ic.results.steps import StepCurves, StepPredictor
 from bayes_ic.results.uncertainty import Uncertainty
 
 if TYPE_CHECKING:
@@ -83,7 +84,8 @@ class Result(ABC):
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return Predictor(self._data, self._layout.curves, self._uncertainty)
+        kind = StepPredictor if isinstance(self._layout.curves, StepCurves) else Predictor
+        return kind(self._data, self._layout.curves, self._uncertainty)
 
     @property
     def effect(self) -> str:

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from bayes_ic.arrays import Array, chunks
+from bayes_ic.inference.newton import UNDETERMINED
 
 #: Maps (draws, P) to (draws, ...), on a scale where a normal approximation is at its best.
 type Functional = Callable[[Array], Array]
@@ -44,7 +45,9 @@ def quantiles(values: Array, probabilities: list[float]) -> list[Array]:
         with np.errstate(invalid="ignore"):
             mixed = low + (place % 1) * (high - low)
         nearest = low if place % 1 < 0.5 else high
-        found.append(np.where(np.isnan(ordered[-1]), np.nan, np.where(np.isfinite(mixed), mixed, nearest)))
+        found.append(
+            np.where(np.isnan(ordered[-1]), np.nan, np.where(np.isfinite(mixed), mixed, nearest))
+        )
     return found
 
 
@@ -136,7 +139,10 @@ class Normal(Delta):
         yield from (root[part] for part in chunks(len(root), size=100))
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
-        return self.theta + rng.standard_normal((count, len(self.theta))) @ self._root()
+        # Along a direction that the data leave open, a normal law says nothing worth drawing.
+        root = self._root()
+        root = root[np.abs(root).max(axis=1) < UNDETERMINED]
+        return self.theta + rng.standard_normal((count, len(root))) @ root
 
 
 @dataclass(frozen=True)

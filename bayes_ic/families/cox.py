@@ -1,0 +1,63 @@
+"""Proportional hazards with the baseline left free."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+from bayes_ic.errors import choose, whole_number
+from bayes_ic.families.cox_em import Stopping, em_estimate
+from bayes_ic.families.fitting import Estimate
+from bayes_ic.families.increments import increment_posterior
+from bayes_ic.families.model import Model, Shared
+from bayes_ic.families.sampling import Bayes
+from bayes_ic.families.stepwise import StepModel, step_estimate
+from bayes_ic.inference.priors import PriorChoices
+
+
+class CoxPH(Model):
+    """Cox's model for any censoring.
+
+    ``fit("npmle")`` is Finkelstein's full maximum. ``fit("em")`` is Goetghebeur and Ryan's
+    estimator, with the options ``m`` (imputations), ``tolerance``, ``max_iter`` and ``accelerate``.
+
+    Parameters
+    ----------
+    ties : {"breslow", "discrete"}
+        What an exact time contributes: Breslow's hazard term, which gives Cox's partial likelihood
+        on right-censored data, or the jump in survival.
+
+    The other arguments are shared by all models. Priors: ``beta`` or a term, and ``hazard``, the
+    rate within each cell at the covariates' means.
+    """
+
+    methods = ("npmle", "em")
+    _title = "Cox proportional hazards"
+    _effect = "ph"
+
+    def __init__(
+        self, formula: str, data: Any, ties: str = "breslow", **shared: Unpack[Shared]
+    ) -> None:
+        choose("ties", ties, ("breslow", "discrete"))
+        super().__init__(formula, data, {"ties": ties}, **shared)
+
+    def _prepare(self) -> None:
+        self._steps = StepModel.of(self._data, breslow=self._own["ties"] == "breslow")
+
+    def _fit_npmle(self) -> Estimate:
+        problem = self._steps.problem(self._data.rows)
+        return step_estimate(problem, problem.maximum(), self._coefficients())
+
+    def _fit_em(
+        self, m: int = 20, tolerance: float = 1e-9, max_iter: int = 30_000, accelerate: bool = True
+    ) -> Estimate:
+        if not self._steps.breslow:
+            raise ValueError(
+                "fit('em') is built on Breslow's rule. For ties='discrete', use 'npmle'."
+            )
+        stopping = Stopping(tolerance, whole_number("max_iter", max_iter, 1), accelerate)
+        model = replace(self._steps, breslow=False)
+        return em_estimate(
+            model, self._data.rows, self._coefficients(), stopping, whole_number("m", m, 2)
+        )
+
+    def _posterior(self, priors: PriorChoices) -> Bayes:
+        return increment_posterior(self._data, self._beta(priors), self._coefficients(), priors)

@@ -1,0 +1,120 @@
+"""Data, reference values and second routes that several test files share."""
+
+import json
+import warnings
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayes_ic as bi
+
+INF = np.inf
+#: Values from R's survival, icenReg and polspline, and from surpyval, each with its call.
+PEERS = json.loads((Path(__file__).parent / "peers.json").read_text())["datasets"]
+ROLES = {
+    "marijuana": {"weights": "count"},
+    "channing": {"entry": "entry"},
+    "heart": {"entry": "entry"},
+}
+
+
+def having(key):
+    return [name for name, values in PEERS.items() if key in values]
+
+
+def bundled(family, name, rhs=None, **arguments):
+    """A model of a bundled data set, with the terms that the peers used."""
+    formula = f"Interval(left, right) ~ {rhs or PEERS[name]['formula_rhs']}"
+    return family(formula, bi.datasets.load(name), **ROLES.get(name, {}), **arguments)
+
+
+def table(*intervals, **columns):
+    return pd.DataFrame(intervals, columns=["left", "right"], dtype=float).assign(**columns)
+
+
+@cache
+def _mixed(n, seed, late):
+    rng = np.random.default_rng(seed)
+    x, g = rng.normal(size=n), rng.choice(["a", "b"], n)
+    entry = np.where(rng.uniform(size=n) < 0.3, rng.uniform(0, 0.6, n), 0.0) * late
+    risk = np.exp(0.5 * x - 0.6 * (g == "b"))
+    event = 2 * ((entry / 2) ** 1.4 + rng.exponential(size=n) / risk) ** (1 / 1.4)
+    visits = entry[:, None] + rng.uniform(0.3, 1.2, (n, 5)).cumsum(axis=1)
+    left = np.where(visits < event[:, None], visits, 0).max(axis=1)
+    right = np.where(visits >= event[:, None], visits, INF).min(axis=1)
+    exact = (rng.uniform(size=n) < 0.2) & np.isfinite(right)
+    left, right = np.where(exact, event, left), np.where(exact, event, right)
+    site = rng.choice(["north", "south"], n)
+    return pd.DataFrame(
+        {"left": left, "right": right, "entry": entry, "x": x, "g": g, "site": site}
+    )
+
+
+def mixed(n=120, seed=0, late=False):
+    """Weibull PH times (shape 1.4, scale 2, effects 0.5 and -0.6), with every kind of censoring."""
+    return _mixed(n, seed, late).copy()
+
+
+def quietly(call, *arguments, **options):
+    """Run something whose verdict is not the subject of the test."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", bi.ConvergenceWarning)
+        warnings.simplefilter("ignore", bi.ExtrapolationWarning)
+        return call(*arguments, **options)
+
+
+def draw(model, seed=1, **options):
+    return model.sample(random_seed=seed, progressbar=False, **options)
+
+
+def assert_derivatives(objective, theta, tolerance=1e-6):
+    """Check a gradient and a Hessian against central differences."""
+    at, steps = objective(theta), 1e-5 * np.eye(len(theta))
+    pairs = [(objective(theta + step), objective(theta - step)) for step in steps]
+    gradient = np.array([up.value - down.value for up, down in pairs]) / 2e-5
+    hessian = np.array([up.gradient - down.gradient for up, down in pairs]) / 2e-5
+    np.testing.assert_allclose(at.gradient, gradient, atol=tolerance * np.abs(gradient).max())
+    np.testing.assert_allclose(at.hessian, hessian, atol=tolerance * np.abs(hessian).max())
+
+
+def observed_terms(pymc_model, values):
+    """The observed variable's log-likelihood terms, given values of named variables."""
+    import pymc as pm
+    from pytensor.graph import graph_replace
+    from pytensor.tensor import as_tensor
+
+    observed = pymc_model["interval"]
+    terms = pm.logp(observed, pymc_model.rvs_to_values[observed], warn_rvs=False)
+    given = {
+        pymc_model[name]: pymc_model[name].type.filter_variable(as_tensor(np.asarray(value, float)))
+        for name, value in values.items()
+    }
+    with np.errstate(all="ignore"):
+        return graph_replace(terms, given).eval(mode="FAST_COMPILE")
+
+
+def graph_log_likelihood(model, theta):
+    """The log-likelihood of ``to_pymc()`` at one of the library's parameter vectors."""
+    from bayes_ic.inference.space import Fixed
+
+    space, values = model._bayes.target.space, {}
+    for block in space.fixed + space.random:
+        own = theta[space.places[block.name]]
+        if not isinstance(block, Fixed):
+            values[block.name] = own
+        elif block.positive:
+            values[block.name] = np.exp(own if block.dim else own[0])
+        else:
+            values[f"{block.name}_scaled"] = own if block.dim else own[0]
+    return observed_terms(model.to_pymc(), values).sum()
+
+
+def assert_same_posterior(first, second):
+    """Means within 4 Monte Carlo errors, and SDs within 4 of theirs, term by term."""
+    a, b = (pd.concat([post.summary(), post.parameters()]) for post in (first, second))
+    # Antithetic draws can have an ESS above their number for the mean, but not for the spread.
+    size = 1 / sum(1 / np.minimum(part["ess_bulk"], part["ess_tail"]) for part in (a, b))
+    assert (np.abs(a["estimate"] - b["estimate"]) < 4 * a["se"] / np.sqrt(size)).all()
+    assert (np.abs(a["se"] / b["se"] - 1) < 4 / np.sqrt(size)).all()
