@@ -9,7 +9,10 @@ from bayes_ic import datasets
 from bayes_ic.checks.comparison import compare
 from bayes_ic.checks.logrank import logrank_test
 from bayes_ic.errors import ConvergenceWarning, DataError, DataWarning, ExtrapolationWarning
+from bayes_ic.families.aft.model import AFT
 from bayes_ic.families.cox import CoxPH
+from bayes_ic.families.local import LocalLikelihoodPH
+from bayes_ic.families.odds.model import ProportionalOdds
 from bayes_ic.families.parametric import Parametric
 from bayes_ic.families.piecewise import PiecewisePH
 from bayes_ic.families.turnbull import Turnbull
@@ -20,16 +23,19 @@ from bayes_ic.results.posterior import Posterior
 
 __version__ = _version("bayes-ic")
 __all__ = [
+    "AFT",
     "ConvergenceWarning",
     "CoxPH",
     "DataError",
     "DataWarning",
     "ExtrapolationWarning",
     "Fit",
+    "LocalLikelihoodPH",
     "Parametric",
     "PiecewisePH",
     "Posterior",
     "Prior",
+    "ProportionalOdds",
     "SplinePH",
     "Turnbull",
     "compare",

@@ -17,6 +17,9 @@ CASES = {
     "Turnbull": {},
     "CoxPH": {},
     "PiecewisePH": {},
+    "ProportionalOdds": {},
+    "AFT": {},
+    "LocalLikelihoodPH": {},
 }
 #: Families without coefficients, and fits without a hazard.
 CURVES_ONLY = {"Turnbull"}
@@ -37,7 +40,8 @@ def build(family, data, **arguments):
 
 def run(model, kind):
     if kind == "fit":
-        return model.fit(random_seed=1, progressbar=False)
+        few = {"n_boot": 30} if isinstance(model, bi.LocalLikelihoodPH) else {}
+        return model.fit(random_seed=1, progressbar=False, **few)
     return draw(model, method="laplace" if model._bayes.target.suits_laplace else "nuts")
 
 
@@ -232,7 +236,7 @@ def test_a_group_without_events(family):
     data.loc[data["g"] == "b", ["left", "right"]] = 3.0, INF
     model = build(family, data)
     with pytest.warns(bi.ConvergenceWarning, match="g.*has no finite estimate"):
-        assert not run(model, "fit").converged
+        assert not model.fit().converged
     with pytest.warns(bi.ConvergenceWarning, match="prior decides the size of .*g"):
         post = draw(model)
     assert np.isfinite(post.summary()[SHARED]).all(axis=None)
@@ -243,7 +247,7 @@ def test_complete_separation(family):
     data = mixed(200)
     data.loc[data["g"] == "b", ["left", "right"]] = 0.0, 0.01
     with pytest.warns(bi.ConvergenceWarning, match="g.*has no finite estimate"):
-        assert not run(build(family, data), "fit").converged
+        assert not build(family, data).fit().converged
 
 
 @families

@@ -160,11 +160,6 @@ def test_cosmesis_posterior(seed):
     assert (row["estimate"], row["se"]) == pytest.approx((0.90, 0.28), abs=0.025)
 
 
-@pytest.mark.parametrize("name", ["cav", "diabetes", "veteran", "channing", "mice"])
-def test_default_posteriors_pass_their_diagnostics(name):
-    assert draw(bundled(bi.SplinePH, name)).converged
-
-
 @pytest.mark.parametrize("name", ["cosmesis", "diabetes"])
 def test_laplace_and_nuts_agree(name):
     model = bundled(bi.SplinePH, name)

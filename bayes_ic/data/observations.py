@@ -70,7 +70,7 @@ class Observations:
     def stratum_labels(self) -> list[str]:
         """A name for each stratum; none if there is only the one."""
         rows = self.strata_table.astype(object).itertuples(index=False)
-        return [", ".join(map(str, row)) for row in rows]
+        return [", ".join(map(str, row)) for row in rows if row]
 
     @cached_property
     def informative(self) -> Array:

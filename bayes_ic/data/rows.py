@@ -81,6 +81,10 @@ class Rows(Subjects):
         return np.where(np.isfinite(self.right), (self.left + self.right) / 2, self.left)
 
     @cached_property
+    def log_centre(self) -> float:
+        return float(self.weight @ np.log(self.midpoints) / self.count)
+
+    @cached_property
     def crude_rate(self) -> float:
         events = self.weight @ np.isfinite(self.right)
         return float(events / (self.weight @ (self.midpoints - self.entry)))

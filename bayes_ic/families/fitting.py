@@ -13,6 +13,9 @@ from bayes_ic.errors import ConvergenceWarning, DataError, choose, listed, warn,
 from bayes_ic.inference.newton import FitFailure, Maximum
 from bayes_ic.inference.progress import waiting
 from bayes_ic.inference.resampling import Seed, bootstrap, sandwich
+from bayes_ic.inference.smoothing import reml
+from bayes_ic.inference.space import Space
+from bayes_ic.kernels.jet import Objective
 from bayes_ic.results.curves import Curves
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.result import Layout
@@ -115,6 +118,39 @@ def likelihood_errors(
     return {"model": lambda rng: normal(found.covariance), "robust": robust}
 
 
+def smoothed_estimate(
+    objective: Callable[[Rows], Objective],
+    space: Space,
+    start: Array,
+    layout: Layout,
+    rows: Rows,
+    plain: str,
+) -> Estimate:
+    """The REML fit of a penalised family. ``plain`` says what a smoothing SD of zero means."""
+    smoothed = reml(objective(rows), space, start)
+    found, logs = smoothed.mode.maximum, smoothed.mode.logs
+    problems = problems_of(found, layout, space.is_fixed)
+    if smoothed.at_ceiling.any() and not problems:
+        problems.append(
+            "The smoothing SD ran to its upper bound: the data cannot tell a rough curve from a "
+            "smooth one. Use a simpler model, or sample(), whose prior settles it."
+        )
+    for scale, floored in zip(space.scales, smoothed.at_floor, strict=True):
+        if floored:
+            meaning = f": {plain}" if scale.name == "smoothing_sd" else ""
+            layout.notes.append(f"{scale.name} is at its lower bound, in effect 0{meaning}.")
+
+    def refit(drawn: Rows) -> Array:
+        mode = reml(objective(drawn), space, found.theta).mode
+        return np.append(reliable(mode.maximum, space.is_fixed), mode.logs)
+
+    errors = likelihood_errors(found, layout.curves, rows, logs, smoothed.variance)
+    theta = np.append(found.theta, logs)
+    return Estimate(
+        theta, layout, errors, refit, found.likelihood.value, found.effective_df, problems
+    )
+
+
 def _choose_errors(request: Request, estimate: Estimate, clustered: bool) -> str:
     choose("se", request.se, ["auto", *estimate.errors, "bootstrap", "none"])
     if request.n_boot is not None and request.se not in ("auto", "bootstrap"):
@@ -153,7 +189,9 @@ def fit(model: "Model", method: str, estimator: Callable[[], Estimate], request:
         raise DataError(f"The model cannot be fitted to these data. {failure}") from failure
     kind = _choose_errors(request, estimate, data.roles.cluster is not None)
     errors: Uncertainty = Point(estimate.theta)
-    if kind == "bootstrap":
+    if kind == "bootstrap" and estimate.problems and request.se == "auto":
+        kind = "none"  # resamples of a fit that failed would fail too, and slowly
+    elif kind == "bootstrap":
         estimate, errors = _bootstrapped(estimate, data.rows, request)
     elif kind != "none":
         with waiting("Finding standard errors", request.progressbar):

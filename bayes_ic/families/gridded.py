@@ -8,7 +8,8 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.errors import DataError, whole_number
-from bayes_ic.inference.space import Space
+from bayes_ic.inference.priors import Prior, PriorChoices
+from bayes_ic.inference.space import Fixed, Random, Space
 from bayes_ic.inference.target import GraphCurve, Target
 from bayes_ic.kernels.loglinear import Grid, LogLinearLikelihood
 from bayes_ic.kernels.ops import NUMPY, Ops, exprel
@@ -77,7 +78,7 @@ class GriddedCurves(Curves):
     def objective(self, rows: Rows) -> Any:
         return LogLinearLikelihood(rows, self.grid, self.jumps)
 
-    def graph(self, ops: Ops, rows: Rows, beta: Any, own: Any) -> tuple[GraphCurve, GraphCurve]:
+    def graph(self, ops: Ops, rows: Rows, eta: Any, own: Any) -> tuple[GraphCurve, GraphCurve]:
         xp, grid = ops.xp, self.grid
         own = self.baseline(ops, own)
         offset = np.broadcast_to(grid.offset, len(grid.start))
@@ -85,7 +86,6 @@ class GriddedCurves(Curves):
         rise = ops.data("segment_rise", grid.rise) @ own
         size = ops.data("segment_width", grid.widths) * xp.exp(level)
         before = ops.data("segments_before", grid.earlier()) @ (size * exprel(ops, rise))
-        eta = ops.data("x", rows.x) @ beta if beta is not None else xp.zeros(len(rows))
 
         def cumulative(ops: Ops, name: str, owner: Array, times: Array) -> Any:
             # Visits often share times, so the baseline is found once for each distinct one.
@@ -110,12 +110,50 @@ class GriddedCurves(Curves):
 
         def graph(ops: Ops, rows: Rows, blocks: dict[str, Any]) -> tuple[GraphCurve, GraphCurve]:
             own = [blocks[block.name] for block in space.blocks[1:] if block.size]
-            return self.graph(ops, rows, blocks.get("beta"), ops.xp.concatenate(own))
+            return self.graph(
+                ops, rows, graph_predictor(ops, rows, blocks), ops.xp.concatenate(own)
+            )
 
         totals = self.likelihood(rows).totals
         return Target(
             space, rows, start, self.objective(rows), totals, graph, self.jumps, suits_laplace
         )
+
+
+def graph_predictor(ops: Ops, rows: Rows, blocks: dict[str, Any]) -> Any:
+    """Each row's x'beta in a graph."""
+    if "beta" not in blocks:
+        return ops.data("eta", np.zeros(len(rows)))
+    return ops.data("x", rows.x) @ blocks["beta"]
+
+
+@dataclass(frozen=True)
+class Walk:
+    """A random walk's steps as columns over the pieces, centred, and of size 1 in all."""
+
+    columns: Array
+    unit: float
+
+    @classmethod
+    def over(cls, pieces: int) -> "Walk":
+        steps = np.tri(pieces, pieces - 1, -1)
+        steps -= steps.mean(axis=0)
+        unit = float(np.sqrt((steps**2).sum() / pieces)) or 1.0
+        return cls(steps / unit, unit)
+
+    def block(self, priors: PriorChoices, strata: int, size: float) -> list[Fixed | Random]:
+        """The steps, if there are any, under a prior that expects the walk to stray by ``size``."""
+        if not (count := self.columns.shape[1] * strata):
+            return []
+        smoothing = priors.get("smoothing_sd", Prior("HalfNormal", sigma=size / self.unit))
+        return [Random("step", count, [Fixed("smoothing_sd", [smoothing])], self.unit)]
+
+
+def linear_grid(nodes: Array, strata: int, columns: list[Array], offset: float = 0.0) -> Grid:
+    """A continuous log hazard, from blocks of columns at the nodes, with a copy for each stratum."""
+    start = np.hstack([np.kron(np.eye(strata), column[:-1]) for column in columns])
+    rise = np.hstack([np.kron(np.eye(strata), np.diff(column, axis=0)) for column in columns])
+    return Grid(nodes, start, rise, offset)
 
 
 def step_grid(nodes: Array, strata: int, columns: list[Array], offset: float = 0.0) -> Grid:
@@ -136,9 +174,11 @@ def place_nodes(rows: Rows, given: Any, automatic: int, argument: str, snap: boo
         if count and len(ends) < 2:
             raise DataError(f"{argument}={count} needs at least two distinct times in the data.")
         check_segments(count + 1, rows)
-        shares = np.arange(1, count + 1) / (count + 1)
-        snap &= count < len(ends)
-        inner = np.quantile(ends, shares, method="inverted_cdf" if snap else "linear")
+        ranks = np.arange(1, count + 1)
+        if snap and count < len(ends):
+            inner = ends[(ranks * len(ends) - 1) // (count + 1)]
+        else:
+            inner = np.quantile(ends, ranks / (count + 1))
     else:
         inner = np.sort(np.asarray(given, dtype=float).ravel())
         outside = ~((inner > origin) & (inner < last))

@@ -22,14 +22,14 @@ def increment_posterior(
 ) -> Bayes:
     rows = data.rows
     events = rows.weight @ np.isfinite(rows.right) / data.strata
-    cells = min(int(np.clip(2 * np.sqrt(events), FEWEST_CELLS, MOST_CELLS)), len(rows.end_points))
+    cells = min(int(np.clip(2 * np.cbrt(events), FEWEST_CELLS, MOST_CELLS)), len(rows.end_points))
     nodes = place_nodes(rows, None, cells - 1, "cells", snap=True)
     curves = GriddedCurves(
         step_grid(nodes, data.strata, [np.eye(len(nodes) - 1)]), continuous=False
     )
     size = len(curves.grid.start)
     prior = priors.get("hazard", Prior("Gamma", alpha=0.5, beta=0.5 / rows.crude_rate))
-    space = Space([beta, Fixed("hazard", [prior] * size, "cell", range(size))])
+    space = Space([beta, Fixed("hazard", [prior] * size, "cell", range(size), sparse=True)])
     start = np.append(np.zeros(beta.size), np.full(size, np.log(rows.crude_rate)))
     notes = [
         f"The hazard is constant within each of {len(nodes) - 1} cells.",

@@ -205,8 +205,8 @@ class Model(ABC):
         draws, chains : int
             Draws in each chain, and chains.
         tune, target_accept
-            NUTS options. By default there are 500 tuning steps, and a run with too many
-            divergences is repeated with smaller steps.
+            NUTS options. By default there are 500 tuning steps, and a run that fails its checks
+            is repeated with smaller steps or longer chains.
         method : {"auto", "nuts", "laplace"}
             "auto" is NUTS up to 3,000 distinct rows, or if a NUTS option is given. Above that it
             is the importance-corrected Laplace approximation, with NUTS if its check fails.

@@ -170,8 +170,7 @@ class Parametric(Model):
         super().__init__(formula, data, {"dist": plain, "effect": effect}, **shared)
 
     def _prepare(self) -> None:
-        rows = self._data.rows
-        centre = float(rows.weight @ np.log(rows.midpoints) / rows.count)
+        centre = self._data.rows.log_centre
         self._curves = ParametricCurves(self._dist, self._effect, centre, self._data.strata)
 
     def _start(self) -> Array:

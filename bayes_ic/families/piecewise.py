@@ -1,6 +1,5 @@
 """Proportional hazards with a baseline that is constant between cuts."""
 
-from dataclasses import dataclass
 from typing import Any, Unpack
 
 import numpy as np
@@ -10,7 +9,7 @@ from bayes_ic.data.rows import Rows
 from bayes_ic.errors import listed
 from bayes_ic.families import sampling
 from bayes_ic.families.fitting import Estimate, likelihood_errors, problems_of, reliable
-from bayes_ic.families.gridded import GriddedCurves, origin_note, place_nodes, step_grid
+from bayes_ic.families.gridded import GriddedCurves, Walk, origin_note, place_nodes, step_grid
 from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.sampling import Bayes
 from bayes_ic.inference.newton import Maximum, maximise
@@ -21,21 +20,6 @@ from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.result import Layout
 
 MAX_PIECES = 20
-
-
-@dataclass(frozen=True)
-class Walk:
-    """A random walk's steps as columns over the pieces, centred, and of size 1 in all."""
-
-    columns: Array
-    unit: float
-
-    @classmethod
-    def over(cls, pieces: int) -> "Walk":
-        steps = np.tri(pieces, pieces - 1, -1)
-        steps -= steps.mean(axis=0)
-        unit = float(np.sqrt((steps**2).sum() / pieces)) or 1.0
-        return cls(steps / unit, unit)
 
 
 class PiecewisePH(Model):
@@ -128,10 +112,7 @@ class PiecewisePH(Model):
             self._beta(priors),
             self._by_stratum("level", level, self._level),
         ]
-        if size := walk.columns.shape[1] * self._data.strata:
-            smoothing = priors.get("smoothing_sd", Prior("HalfNormal", sigma=1 / walk.unit))
-            blocks.append(Random("step", size, [Fixed("smoothing_sd", [smoothing])], walk.unit))
-        space = Space(blocks)
+        space = Space(blocks + walk.block(priors, self._data.strata, 1.0))
         columns = [np.ones((len(walk.columns), 1)), walk.columns]
         layout = self._layout(columns, [scale.name for scale in space.scales])
         assert isinstance(layout.curves, GriddedCurves)

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 #: Above this many distinct rows, "auto" tries the Laplace approximation first.
 NUTS_ROWS = 3000
 TUNE = 500
-#: Acceptance rates that are tried in turn, while runs fail their checks and have divergences.
+#: A run that fails its checks is repeated, twice at most: at the next of these acceptance rates if
+#: it had divergences, and otherwise three times as long, keeping every third draw.
 TARGET_ACCEPT = (0.9, 0.99, 0.999)
 
 
@@ -85,13 +86,18 @@ def _nuts(target: Target, request: Request, rng: np.random.Generator) -> Sampled
         from bayes_ic.inference.nuts import sample_nuts
 
         geometry = Geometry.of(target)
-    given = request.nuts.get("target_accept")
-    for accept in TARGET_ACCEPT if given is None else (given,):
-        options = {"tune": TUNE} | request.nuts | {"target_accept": accept}
+    options = {"tune": TUNE, "target_accept": TARGET_ACCEPT[0], "thin": 1} | request.nuts
+    for accept in (*TARGET_ACCEPT[1:], None):
         sampled = sample_nuts(
             geometry, request.draws, request.chains, rng, request.progressbar, **options
         )
-        if not sampled.stats["diverging"].any() or diagnostics.passes(sampled):
+        if accept is None or diagnostics.passes(sampled):
+            break
+        if sampled.stats["diverging"].any() and "target_accept" not in request.nuts:
+            options["target_accept"] = accept
+        elif request.draws * request.chains >= 4000 and not diagnostics.too_divergent(sampled):
+            options["thin"] *= 3
+        else:
             break
     return sampled
 

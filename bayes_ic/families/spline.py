@@ -9,7 +9,7 @@ and the REML fit as they are, and makes (a, s) the overall trend, which a prior 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
 import numpy as np
@@ -17,8 +17,8 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.errors import DataError
-from bayes_ic.families.fitting import Estimate, likelihood_errors, problems_of, reliable
-from bayes_ic.families.gridded import GriddedCurves, origin_note, place_nodes
+from bayes_ic.families.fitting import Estimate, smoothed_estimate
+from bayes_ic.families.gridded import GriddedCurves, linear_grid, origin_note, place_nodes
 from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.sampling import Bayes
 from bayes_ic.inference.priors import Prior, PriorChoices
@@ -81,11 +81,8 @@ class SplinePH(Model):
         nodes = place_nodes(rows, self._own["knots"], automatic, "knots")
         self._basis = basis = SplineBasis.at(nodes)
         self._level = float(np.log(rows.crude_rate))
-        each = np.eye(self._data.strata)
-        columns = np.ones((len(nodes), 1)), basis.line[:, None], basis.wiggles
-        start = np.hstack([np.kron(each, column[:-1]) for column in columns])
-        rise = np.hstack([np.kron(each, np.diff(column, axis=0)) for column in columns])
-        self._curves = GriddedCurves(Grid(nodes, start, rise, self._level))
+        columns = [np.ones((len(nodes), 1)), basis.line[:, None], basis.wiggles]
+        self._curves = GriddedCurves(linear_grid(nodes, self._data.strata, columns, self._level))
 
     @property
     def knots(self) -> Array:
@@ -134,31 +131,10 @@ class SplinePH(Model):
 
     def _smoothed(self, objective: Callable[[Rows], Objective]) -> Estimate:
         space, rows = self._space(None), self._data.rows
-        smoothed = reml(objective(rows), space, np.zeros(space.size))
-        found, logs, layout = smoothed.mode.maximum, smoothed.mode.logs, self._layout(space)
-        problems = problems_of(found, layout, space.is_fixed)
-        if smoothed.at_ceiling.any() and not problems:
-            problems.append(
-                "The smoothing SD ran to its upper bound: the data cannot tell a rough hazard from "
-                "a smooth one. Use fewer knots, or sample(), whose prior settles it."
-            )
-        if smoothed.at_floor.any():
-            layout.notes.append("The smoothing SD is at 0: the log hazard is a straight line.")
-
-        def refit(drawn: Rows) -> Array:
-            mode = reml(objective(drawn), space, found.theta).mode
-            return np.append(reliable(mode.maximum, space.is_fixed), mode.logs)
-
-        return Estimate(
-            np.append(found.theta, logs),
-            layout,
-            likelihood_errors(found, self._curves, rows, logs, smoothed.variance),
-            refit,
-            self._curves.objective(rows)(found.theta).value,
-            found.effective_df,
-            problems,
-            {"knots": self.knots},
-        )
+        start, plain = np.zeros(space.size), "the log hazard is a straight line"
+        found = smoothed_estimate(objective, space, start, self._layout(space), rows, plain)
+        exact = self._curves.objective(rows)(found.theta[: space.size]).value
+        return replace(found, log_likelihood=exact, details={"knots": self.knots})
 
     def _posterior(self, priors: PriorChoices) -> Bayes:
         space = self._space(priors)

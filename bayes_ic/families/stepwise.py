@@ -219,7 +219,7 @@ def step_estimate(problem: Problem, found: Solution, coefficients: Linear) -> Es
     problems = problem.degeneracy()
     if (lost := _lost(system, found)).any():
         problems.append(undetermined(lost, layout))
-    elif not found.converged:
+    elif not found.converged and not problems:
         problems.append(
             f"The solver stopped after {found.iterations} rounds, short of the maximum."
         )
@@ -250,4 +250,4 @@ def step_estimate(problem: Problem, found: Solution, coefficients: Linear) -> Es
 def _lost(system: System, found: Solution) -> Array:
     """Coefficients without information, or so large that their information is lost in rounding."""
     flat = ~(np.diag(invert(system.profile)) < UNDETERMINED**2)
-    return flat | (np.abs(found.at.beta) > 12) & ~np.array(found.converged)
+    return flat | (np.abs(found.at.beta) > 4) & ~np.array(found.converged)

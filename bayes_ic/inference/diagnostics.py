@@ -65,13 +65,17 @@ def verdict(
             f"The effective sample size is {size.min():.0f} for {name(size.argmin())} "
             f"(at least {MIN_ESS} is good). Raise draws."
         )
-    if diverging.mean() > MAX_DIVERGENT:
+    if too_divergent(sampled):
         problems.append(
             f"{diverging.sum()} of {diverging.size} draws diverged (at most {MAX_DIVERGENT:.1%} is "
             "good), so part of the posterior may be missed. Raise target_accept, or give "
             "tighter priors to what the data say little about."
         )
     return figures, problems
+
+
+def too_divergent(sampled: Sampled) -> bool:
+    return bool(sampled.stats["diverging"].mean() > MAX_DIVERGENT)
 
 
 def passes(sampled: Sampled) -> bool:

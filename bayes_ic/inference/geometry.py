@@ -33,6 +33,19 @@ class Whitening:
         return ops.data(f"{name}_score", self.score) * variance, ops.xp.sqrt(variance)
 
 
+def unskew(ops: Ops, step: Any) -> tuple[Any, Any]:
+    """Turn a step from the mode into the change of a log rate; also return the log Jacobian.
+
+    The log of a rate with few events has a long left tail and a wall on the right. Its square
+    root is close to normal, so the step is taken in that, with a soft floor at zero.
+    """
+    shift = 1.5
+    middle = np.logaddexp(0, shift)
+    inner = shift + step * (middle * (1 + np.exp(-shift)) / 2)
+    log_root = ops.xp.log(ops.softplus(inner) / middle)
+    return 2 * log_root, -ops.softplus(-inner) - log_root
+
+
 @dataclass(frozen=True)
 class Geometry:
     """Fixed blocks are ``centre + drift @ random coefficients + root @ z``."""
@@ -60,7 +73,11 @@ class Geometry:
             )
             # Rotating would mix coefficients whose prior SDs differ.
             alike = block.log_sd is None
-            values, axes = np.linalg.eigh(left) if alike else (np.diag(left), np.eye(block.size))
+            if alike:
+                values, axes = np.linalg.eigh(left)
+            else:
+                marginal = 1 / np.diag(invert(left + np.diag(precision[own])))
+                values, axes = marginal - precision[own], np.eye(block.size)
             values = np.maximum(values, 0.0)
             score = (values + precision[own]) * (near.theta[own] @ axes)
             whitenings[block.name] = Whitening(axes, values, score)
@@ -79,6 +96,8 @@ class Geometry:
         points = self.from_values(values)
         theta = points[..., : space.size]
         own = theta[..., space.is_fixed] @ self.root.T
+        if space.is_sparse.any():
+            own = np.where(space.is_sparse, unskew(NUMPY, own)[0], own)
         theta[..., space.is_fixed] = self.centre + theta[..., ~space.is_fixed] @ self.drift.T + own
         return points
 

@@ -10,7 +10,7 @@ from pytensor.graph import graph_replace
 from threadpoolctl import threadpool_limits
 
 from bayes_ic.inference.compiler import Density
-from bayes_ic.inference.geometry import Geometry
+from bayes_ic.inference.geometry import Geometry, unskew
 from bayes_ic.inference.graph import GRAPH, collapsed_model
 from bayes_ic.inference.target import Sampled
 
@@ -46,13 +46,20 @@ def whitened_density(geometry: Geometry, show: bool) -> Density:
         values = values_from(z + GRAPH.data("z_centre", logs), False)
         place = np.flatnonzero(space.is_fixed)
         fixed = GRAPH.data("z_root", geometry.root) @ z[GRAPH.data("z_fixed", place)]
+        jacobian = 0.0
+        if space.is_sparse.any():
+            sparse, (change, slopes) = (
+                GRAPH.data("z_sparse", space.is_sparse * 1.0),
+                unskew(GRAPH, fixed),
+            )
+            fixed, jacobian = fixed + sparse * (change - fixed), (sparse * slopes).sum()
         fixed += GRAPH.data("fixed_centre", geometry.centre)
         if space.random:
             (random,) = model.replace_rvs_by_values([parameters.vector(space.random)])
             fixed += GRAPH.data("z_drift", geometry.drift) @ graph_replace(random, values)
         rank = np.cumsum(np.append(space.is_fixed, np.zeros(len(logs) - space.size, bool))) - 1
         values |= values_from(fixed[GRAPH.data("fixed_rank", rank)], True)
-    return Density.of(graph_replace(model.logp(), values), z, show)
+    return Density.of(graph_replace(model.logp(), values) + jacobian, z, show)
 
 
 def sample_nuts(
@@ -64,6 +71,7 @@ def sample_nuts(
     *,
     tune: int,
     target_accept: float,
+    thin: int,
     cores: int | None = None,
     max_treedepth: int = 10,
 ) -> Sampled:
@@ -71,16 +79,20 @@ def sample_nuts(
     compiled = whitened_density(geometry, progressbar).for_nutpie(
         size, lambda seed: np.random.default_rng(seed).uniform(-1, 1, size)
     )
+    # Blocks that cannot be rotated, or that share information, keep correlations to be learnt.
+    blocks = geometry.target.space.random
+    tangled = len(blocks) > 1 or any(block.log_sd is not None for block in blocks)
     with threadpool_limits(1):
         sampler = nutpie.sample(
             compiled,
-            draws=draws,
+            draws=draws * thin,
             tune=tune,
             chains=chains,
             cores=cores or min(chains, joblib.cpu_count()),
             seed=int(rng.integers(2**63)),
             target_accept=target_accept,
             maxdepth=max_treedepth,
+            adaptation="low_rank" if tangled else "diag",
             save_warmup=False,
             progress_bar=progressbar,
             blocking=False,  # a blocking call would answer Ctrl-C with a truncated sample
@@ -91,5 +103,10 @@ def sample_nuts(
             sampler.cancel()
             raise
     stats = {ours: trace.sample_stats[theirs].to_numpy() for theirs, ours in _STATS.items()}
-    points = geometry.parameters(trace.posterior["z"].to_numpy())
-    return Sampled("nuts", points, stats, {"target_accept": target_accept})
+    # A draw counts as divergent if any step since the last kept one was.
+    diverging = stats["diverging"].reshape(chains, draws, thin).any(axis=-1)
+    stats = {name: each[:, thin - 1 :: thin] for name, each in stats.items()} | {
+        "diverging": diverging
+    }
+    points = geometry.parameters(trace.posterior["z"].to_numpy()[:, thin - 1 :: thin])
+    return Sampled("nuts", points, stats, {"target_accept": target_accept, "thin": thin})

@@ -29,6 +29,8 @@ class Fixed:
     labels: Sequence[Any] = ()
     shift: Any = 0.0
     factor: Any = 1.0
+    #: Whether these are rates that the data may allow to be near zero. See ``geometry.unskew``.
+    sparse: bool = False
 
     @property
     def size(self) -> int:
@@ -112,6 +114,11 @@ class Space:
         for block in self.fixed:
             mask[self.places[block.name]] = True
         return mask
+
+    @cached_property
+    def is_sparse(self) -> Array:
+        """For each fixed coordinate, whether its block is ``sparse``."""
+        return np.concatenate([np.full(block.size, block.sparse) for block in self.fixed])
 
     @cached_property
     def fixed_prior(self) -> PriorVector:

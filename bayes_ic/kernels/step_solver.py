@@ -152,6 +152,16 @@ class _Quadratic:
         ), reach * beta
 
 
+def _pruned(at: Evaluated) -> Evaluated:
+    """Drop increments that only rounding keeps above zero. They would count as parameters."""
+    idle = (at.increment > 0) & (at.increment * at.gain < 1e-6)
+    if idle.any():
+        without = at.likelihood(at.beta, np.where(idle, 0.0, at.increment))
+        if without.value > at.value - 1e-10:
+            return without
+    return at
+
+
 def solve(
     likelihood: StepLikelihood,
     beta: Array,
@@ -181,7 +191,7 @@ def solve(
         stalled += gain < max(tolerance, 100 * rounding)
         settled = np.abs(change).sum() <= 100 * tolerance * current.sum() or tolerance > 1e-9
         if (gain < tolerance and settled and not violated) or stalled > 4:
-            return Solution(at, True, iteration)
+            return Solution(_pruned(at), True, iteration)
         for length in 0.5 ** np.arange(40):
             increment = np.zeros(len(support))
             shrunk = current / (1 - length * np.minimum(change, 0.0) / np.where(own, current, 1.0))

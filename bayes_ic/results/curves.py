@@ -37,6 +37,10 @@ class Curves(ABC):
         """Times at which the cumulative hazard is not smooth."""
         return np.empty(0)
 
+    def kinks_of(self, theta: Array, subjects: Subjects) -> Array:
+        """The kinks in these subjects' curves at one theta, where they depend on it."""
+        return self.kinks
+
     @property
     def jumps(self) -> Array | None:
         """Times at which the hazard jumps."""

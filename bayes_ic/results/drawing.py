@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
     from bayes_ic.results.result import Result
 
-KINDS = ("survival", "hazard", "cumulative_hazard", "hazard_ratio", "forest")
+KINDS = ("survival", "hazard", "cumulative_hazard", "hazard_ratio", "forest", "bootstrap")
 MAX_CURVES = 24
 
 
@@ -42,13 +42,18 @@ def plot(
     label: str | None,
 ) -> "Axes":
     from bayes_ic.plots.curves import draw_boxes, draw_curves
+    from bayes_ic.plots.distribution import draw_distribution
     from bayes_ic.plots.forest import draw_forest
 
     choose("kind", kind, KINDS)
     label = result._label if label is None else label
+    if kind in ("forest", "bootstrap") and (newdata is not None or times is not None):
+        raise ValueError(f"A {kind} plot shows coefficients: newdata and times do not apply.")
+    if kind == "bootstrap":
+        if (resamples := getattr(result, "resamples", None)) is None:
+            raise ValueError("A posterior has no resamples. Plot its idata with ArviZ.")
+        return draw_distribution(ax, resamples, result.coef, f"Resampled {result.effect}")
     if kind == "forest":
-        if newdata is not None or times is not None:
-            raise ValueError("A forest plot shows coefficients: newdata and times do not apply.")
         if not len(table := result.summary(level)):
             raise ValueError("This model has no coefficients for a forest plot. Plot 'survival'.")
         return draw_forest(ax, table, EFFECTS[result._description.effect].ratio, level, label)

@@ -151,9 +151,7 @@ class Predictor:
             times = np.array([self.band(quantity, who, places, level)[0] for who in (a, b)])
         self._check_range(times if measure.axis == "q" else places, measure.axis != "q")
         with np.errstate(over="ignore"):
-            estimate, lower, upper = np.exp(found) if kind == "ratio" else found
-        where = {"time": np.nan, "q": places} if measure.axis == "q" else {"time": places}
-        return pd.DataFrame(where | {"estimate": estimate, "lower": lower, "upper": upper})
+            return contrast_table(quantity, places, np.exp(found) if kind == "ratio" else found)
 
     def impute(self, thetas: Array, rng: np.random.Generator) -> pd.DataFrame:
         subjects = self.data.expanded
@@ -167,6 +165,12 @@ class Predictor:
                 "time": times.ravel(),
             }
         )
+
+
+def contrast_table(quantity: str, places: Array, band: Array) -> pd.DataFrame:
+    where = {"time": np.nan, "q": places} if quantity == "quantile" else {"time": places}
+    values = np.broadcast_to(band, (3, len(places)))
+    return pd.DataFrame(where | dict(zip(("estimate", "lower", "upper"), values, strict=True)))
 
 
 def beside(covariates: pd.DataFrame, table: pd.DataFrame) -> pd.DataFrame:

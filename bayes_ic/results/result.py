@@ -194,7 +194,7 @@ class Result(ABC):
         level: float = 0.95,
         label: str | None = None,
     ) -> "Axes":
-        """Draw "survival", "hazard", "cumulative_hazard", "hazard_ratio" or "forest".
+        """Draw "survival", "hazard", "cumulative_hazard", "hazard_ratio", "forest" or "bootstrap".
 
         Pass the Axes of one result to another to overlay them: groups keep their colours, and
         each result gets its own line style and ``label``. Hazard ratios are against the first row.

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,7 @@ from bayes_ic.data.rows import Subjects
 from bayes_ic.kernels.censored import on_link
 from bayes_ic.kernels.ops import NUMPY
 from bayes_ic.results.curves import Curves, gather, linear_predictor
-from bayes_ic.results.predictions import Predictor
+from bayes_ic.results.predictions import Predictor, contrast_table
 from bayes_ic.results.uncertainty import Band, Delta, Point
 
 #: Errors are exact at up to this many steps at once, and interpolated between them.
@@ -63,6 +63,8 @@ class StepCurves(Curves):
 
     def cumulative_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
         p = subjects.x.shape[1]
+        if self.link == "aft":
+            times = times / self.stretch(theta, subjects)
         done, moving = self.locate(subjects.stratum, times)
 
         def after(step: Array) -> Array:
@@ -74,7 +76,17 @@ class StepCurves(Curves):
                 share = (times - self.start[moving]) / (self.stop - self.start)[moving]
                 part = -np.log1p(share * np.expm1(baseline - after(moving)))
                 baseline = baseline + np.where((moving >= 0) & np.isfinite(baseline), part, 0.0)
+            if self.link == "aft":
+                return baseline
             return on_link(NUMPY, self.link, baseline, linear_predictor(theta, subjects))
+
+    def stretch(self, theta: Array, subjects: Subjects) -> Array:
+        """How much later than the baseline's each subject's steps come: (draws, subjects, 1)."""
+        return np.exp(linear_predictor(theta, subjects) * (self.link == "aft"))
+
+    def kinks_of(self, theta: Array, subjects: Subjects) -> Array:
+        factors = np.unique(self.stretch(theta[None], subjects))
+        return np.unique(np.outer(factors[:: 1 + len(factors) // 20], self.kinks))
 
     def log_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
         raise ValueError(
@@ -156,9 +168,9 @@ class StepPredictor(Predictor):
             usable = np.isfinite(self.uncertainty.theta[subjects.x.shape[1] :][place])
             if usable.any() and not np.isfinite([upper[own], lower[own]]).all():
                 ends = steps.stop[place][usable][[0, -1]]
-                _, low, high = late.unbounded_band(
-                    quantity, subjects.take(np.flatnonzero(own)), ends, level
-                )
+                who = subjects.take(np.flatnonzero(own))
+                who = replace(who, x=who.x * (steps.link != "aft"))
+                _, low, high = late.unbounded_band(quantity, who, ends, level)
                 upper[own] = np.where(
                     (upper[own] == -np.inf) & (at > steps.origin), high[:, :1], upper[own]
                 )
@@ -173,8 +185,10 @@ class StepPredictor(Predictor):
         for row, stratum in enumerate(subjects.stratum):
             place = slice(*steps.first[stratum : stratum + 2])
             wide = steps.stop[place] > steps.start[place]
-            left, right = steps.start[place][wide], steps.stop[place][wide]
-            who, after = subjects.take(slice(row, row + 1)), np.nextafter(right, 0)
+            who = subjects.take(slice(row, row + 1))
+            stretch = steps.stretch(self.uncertainty.theta[None], who).item()
+            left, right = stretch * steps.start[place][wide], stretch * steps.stop[place][wide]
+            after = right - 1e-9 * (right - left)
             before, after = point.band(quantity, who, np.append(left, after), 0.5)[0].reshape(2, -1)
             found.append(
                 pd.DataFrame(
@@ -188,16 +202,18 @@ class StepPredictor(Predictor):
         estimate = Predictor(self.data, self.curves, Point(self.uncertainty.theta)).unbounded_band(
             "quantile", subjects, q, level
         )[0]
-        kinks, target = self.curves.kinks, np.log(-np.log1p(-q)) - 1e-12
+        target = np.log(-np.log1p(-q)) - 1e-12
         lower, upper = np.full((2, *estimate.shape), np.nan)
         if isinstance(self.uncertainty, Point):
             return estimate, lower, upper
         # Look at a spread of times, then closer, until the crossing is between neighbours.
         for row, column, limit in np.ndindex(*estimate.shape, 2):
-            who, first, last = subjects.take(slice(row, row + 1)), 0, len(kinks)
+            who = subjects.take(slice(row, row + 1))
+            kinks = self.curves.kinks_of(self.uncertainty.theta, who)
+            first, last = 0, len(kinks)
             while first < last:
                 tried = np.unique(np.linspace(first, last - 1, 100).astype(int))
-                bounds = np.array([kinks[tried], np.nextafter(kinks[tried], np.inf)])[1 - limit]
+                bounds = kinks[tried] * (1 + 1e-13)
                 crossed = (
                     self.unbounded_band("survival", who, bounds, level)[2 - limit][0]
                     >= target[column]
@@ -212,18 +228,14 @@ class StepPredictor(Predictor):
     def contrast(
         self, quantity: str, a: Subjects, b: Subjects, at: Any, kind: str, level: float
     ) -> Any:
-        if (quantity, kind) == ("hazard", "ratio") and self.curves is self.curves.base:
-            # Under proportional hazards it needs no hazard: it is the ratio of cumulative ones.
-            if (
-                getattr(self.curves, "link", "") == "ph"
-                and a.stratum[0] == b.stratum[0]
-                and a.x.size
-            ):
-                band = self.uncertainty.band(
-                    lambda theta: theta[:, : a.x.size] @ (a.x - b.x).T, level, np.zeros(1)
-                )
-                values = dict(zip(("estimate", "lower", "upper"), np.exp(band)[:, 0], strict=True))
-                return pd.DataFrame({"time": self.places(quantity, at)} | values)
+        # These two ratios are exp(x'beta) whatever the baseline does.
+        constant = {"ph": "hazard", "aft": "quantile"}.get(getattr(self.curves, "link", ""))
+        if (quantity, kind) == (constant, "ratio") and a.stratum[0] == b.stratum[0] and a.x.size:
+            shift = (a.x - b.x).T
+            band = self.uncertainty.band(
+                lambda theta: theta[:, : len(shift)] @ shift, level, np.zeros(1)
+            )
+            return contrast_table(quantity, self.places(quantity, at), np.exp(band))
         table = super().contrast(quantity, a, b, at, kind, level)
         if quantity == "quantile" and isinstance(self.uncertainty, Delta):
             # A step curve's quantile has no slope to follow, so the two settings' own limits are

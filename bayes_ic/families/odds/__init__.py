@@ -1,0 +1,1 @@
+"""Proportional odds: logit F(t | x) = alpha(t) + x'beta, with alpha unspecified."""

@@ -1,0 +1,169 @@
+"""The two steps of Betensky, Lindsey, Ryan and Wand's (2002) local EM, for one stratum.
+
+The E step turns the rows into expected events and time at risk, binned on the grid's points and
+their midpoints. The M step fits a polynomial log hazard to these around each grid point.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numba
+import numpy as np
+
+from bayes_ic.arrays import Array, chunks
+
+KERNELS: dict[str, Callable[[Array], Array]] = {
+    "gaussian": lambda u: np.exp(-u * u / 2),
+    "epanechnikov": lambda u: np.maximum(1 - u * u, 0.0),
+    "biweight": lambda u: np.maximum(1 - u * u, 0.0) ** 2,
+    "tricube": lambda u: np.maximum(1 - np.abs(u) ** 3, 0.0) ** 3,
+    "triangular": lambda u: np.maximum(1 - np.abs(u), 0.0),
+}
+
+
+@numba.njit(cache=True, inline="always", error_model="numpy")
+def _accrued(total: Array, logs: Array, at: float) -> float:
+    """The cumulative hazard at a position on the fine grid, whose spacing is the unit of time."""
+    node = min(int(at), len(logs) - 2)
+    rise = (logs[node + 1] - logs[node]) * (at - node) + 1e-300
+    return total[node] + math.exp(logs[node]) * (at - node) * math.expm1(rise) / rise
+
+
+@numba.njit(cache=True, inline="always")
+def _expose(exposure: Array, whole: Array, at: float, size: float) -> None:
+    """Add time at risk from 0 to ``at``, with weights that integrate a parabola exactly."""
+    cell = min(int(at / 2), len(whole) - 1)
+    u = at / 2 - cell
+    whole[cell] += size
+    exposure[2 * cell] += size * u * (2 - u * (3 - u * 4 / 3))
+    exposure[2 * cell + 1] += size * u * u * (4 - u * 8 / 3)
+    exposure[2 * cell + 2] += size * u * u * (u * 4 / 3 - 1)
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def expect(
+    entry: Array, left: Array, right: Array, weight: Array, eta: Array, logs: Array
+) -> tuple[Array, Array, Array, Array, Array]:
+    """Return events and exposure by node, and each row's log-likelihood with its slopes in eta.
+
+    Exact events are left out of the events, since they need no binning.
+    """
+    total = np.zeros(len(logs))
+    for node in range(1, len(logs)):
+        rise = logs[node] - logs[node - 1] + 1e-300
+        total[node] = total[node - 1] + math.exp(logs[node - 1]) * math.expm1(rise) / rise
+    events, exposure, whole = np.zeros(len(logs)), np.zeros(len(logs)), np.zeros(len(logs) // 2)
+    value, first, second = np.empty(len(eta)), np.empty(len(eta)), np.empty(len(eta))
+    for i in range(len(eta)):
+        w, risk = weight[i], math.exp(eta[i])
+        _expose(exposure, whole, left[i], w * risk)
+        _expose(exposure, whole, entry[i], -w * risk)
+        start = _accrued(total, logs, left[i])
+        value[i] = first[i] = second[i] = -risk * (start - _accrued(total, logs, entry[i]))
+        if left[i] == right[i]:
+            node = min(int(left[i]), len(logs) - 2)
+            value[i] += eta[i] + logs[node] + (logs[node + 1] - logs[node]) * (left[i] - node)
+            first[i] += 1
+        elif right[i] < np.inf:
+            end = _accrued(total, logs, right[i])
+            rise = risk * (end - start)
+            chance = -math.expm1(-rise)
+            slope = rise * (1 - chance) / chance
+            value[i] += math.log(chance)
+            first[i] += slope
+            second[i] += slope * (1 - rise - slope)
+            low, done = left[i], 0.0
+            while low < right[i]:
+                node = min(int(low), len(logs) - 2)
+                high = node + 1.0 if node + 1 < right[i] and node + 2 < len(logs) else right[i]
+                reached = (
+                    1.0
+                    if high == right[i]
+                    else -math.expm1(risk * (start - total[node + 1])) / chance
+                )
+                share = (low + high) / 2 - node
+                # Within a piece the chance of being still at risk is close to linear.
+                for target, amount in (
+                    (events, w * (reached - done)),
+                    (exposure, w * risk * (high - low) * (1 - (reached + done) / 2)),
+                ):
+                    target[node] += amount * (1 - share)
+                    target[node + 1] += amount * share
+                low, done = high, reached
+    beyond = 0.0
+    for cell in range(len(whole) - 1, -1, -1):
+        exposure[2 * cell] += beyond / 3
+        exposure[2 * cell + 1] += beyond * 4 / 3
+        exposure[2 * cell + 2] += beyond / 3
+        beyond += whole[cell]
+    return events, exposure, value, first, second
+
+
+@dataclass(frozen=True)
+class Windows:
+    """Each grid point's kernel, over positions on the fine grid."""
+
+    kernel: str
+    degree: int
+    #: The bandwidth at each grid point; and at each node, the distance in bandwidths and the weight.
+    width: Array
+    distance: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, kernel: str, degree: int, width: Array) -> "Windows":
+        distance = (np.arange(2 * len(width) - 1) - 2 * np.arange(len(width))[:, None]) / width[
+            :, None
+        ]
+        return cls(kernel, degree, width, distance.clip(-30, 30), KERNELS[kernel](distance))
+
+    def of_events(self, positions: Array, counts: Array) -> Array:
+        """The kernel moments of exactly known events: (grid, degree + 1)."""
+        found = np.zeros((len(self.width), self.degree + 1))
+        for part in chunks(len(positions), len(self.width)):
+            distance = (positions[part] - 2 * np.arange(len(self.width))[:, None]) / self.width[
+                :, None
+            ]
+            found += _moments(
+                KERNELS[self.kernel](distance), distance, counts[part], self.degree + 1
+            )
+        return found
+
+    def step(self, local: Array, known: Array, events: Array, exposure: Array) -> Array:
+        """One Newton step for every grid point's polynomial; its constant is then found exactly."""
+        size = self.degree + 1
+        observed = known + _moments(self.weight, self.distance, events, size)
+        shape = self.weight
+        if self.degree:
+            slope = (
+                local[:, 1:2] + local[:, 2:] * self.distance if self.degree == 2 else local[:, 1:]
+            )
+            shape = shape * np.exp(np.minimum(slope * self.distance, 300))
+        fitted = _moments(shape, self.distance, exposure, 2 * size - 1)
+        # Where a window holds no events the hazard is zero, which a tiny count stands for.
+        count, at_risk = observed[:, :1] + 1e-12, np.maximum(fitted[:, :1], 1e-12)
+        level = np.log(count / at_risk)
+        if not self.degree:
+            return level
+        mean, orders = fitted / at_risk, np.arange(1, size)
+        spread = mean[:, orders[:, None] + orders] - mean[:, 1:size, None] * mean[:, None, 1:size]
+        # A faint pull to a flat line keeps a window with hardly any events from tipping over.
+        information = count[..., None] * spread + RIDGE * np.eye(self.degree)
+        score = observed[:, 1:] - count * mean[:, 1:size] - RIDGE * local[:, 1:]
+        move = np.linalg.solve(information, score[..., None])[..., 0]
+        move /= np.maximum(1.0, np.abs(move).max(axis=1, keepdims=True))
+        return np.hstack(
+            [level - (move * mean[:, 1:size]).sum(axis=1, keepdims=True), local[:, 1:] + move]
+        )
+
+
+RIDGE = 0.01
+
+
+def _moments(weight: Array, distance: Array, amounts: Array, count: int) -> Array:
+    found = [weight @ amounts]
+    for _ in range(1, count):
+        weight = weight * distance
+        found.append(weight @ amounts)
+    return np.column_stack(found)

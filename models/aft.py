@@ -1,0 +1,59 @@
+"""Accelerated failure time with a flexible error law, as a textbook would write it in PyMC.
+
+    log T = location + x'beta + scale * error
+
+The error is a mixture of narrow logistic laws on a grid. Its log weights are a normal law's, plus
+a second-order random walk.
+"""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+CENTRES = np.linspace(-4.8, 4.8, 33)
+WIDTH = 0.3 * np.sqrt(3) / np.pi
+
+
+def build(left, right, x):
+    """The event lies in (left, right]; right is inf if right-censored, and left if exact."""
+
+    def logp(value, mean, scale, weights):
+        def curves(t):
+            inside = (t > 0) & (t < np.inf)
+            t = pt.where(inside, t, 1.0)
+            parts = pt.sigmoid((CENTRES - ((pt.log(t) - mean) / scale)[..., None]) / WIDTH)
+            density = (weights * parts * (1 - parts)).sum(axis=-1) / (WIDTH * scale * t)
+            return inside, (weights * parts).sum(axis=-1), density
+
+        low, high = value[..., 0], value[..., 1]
+        (started, before, density), (ended, after, _) = curves(low), curves(high)
+        chance = pt.where(started, before, 1) - pt.where(ended, after, 0)
+        return pt.log(pt.where(pt.eq(low, high), density, chance))
+
+    with pm.Model() as model:
+        bends = pm.HalfNormal("sigma", 0.1) * pm.Normal("z", shape=len(CENTRES))
+        weights = pt.special.softmax(pt.cumsum(pt.cumsum(bends)) - CENTRES**2 / 2, axis=-1)
+        weights = pm.Deterministic("weights", weights)
+        mean = pm.Normal("location", 0, 10) + x @ pm.Normal("beta", 0, 2.5, shape=x.shape[1])
+        pm.CustomDist(
+            "interval",
+            mean,
+            pm.LogNormal("scale", 0, 1),
+            weights,
+            logp=logp,
+            signature="(),(),(k)->(2)",
+            observed=np.column_stack([left, right]),
+        )
+    return model
+
+
+if __name__ == "__main__":
+    import arviz as az
+
+    import bayes_ic as bi
+
+    data = bi.datasets.load("cosmesis")
+    treated = (data[["treatment"]] == "RCT").to_numpy(dtype=float)
+    with build(data["left"], data["right"], treated):
+        draws = pm.sample(random_seed=1, target_accept=0.95)
+    print(az.summary(draws, var_names=["beta", "scale"]))
