@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -168,12 +170,12 @@ def test_smooth_fit_follows_a_two_humped_error_law():
 def test_derivatives_and_the_page_agree_with_the_kernel():
     data = mixed()
     model = bi.AFT(FORMULA, data)
-    curves, theta = model._curves, model._start() + np.random.default_rng(0).normal(0, 0.1, 35)
-    objective = curves.objective(model._data.rows)
-    assert_derivatives(objective, theta)
-    narrow = theta - 2.5 * (np.arange(35) == 3)  # some residuals now lie far outside the grid
-    assert_derivatives(objective, narrow)
-    values = {"beta": theta[:2], "location": theta[2] + curves.centre, "scale": np.exp(theta[3])}
-    textbook = page.build(data["left"], data["right"], model._data.standardised.x)
-    terms = observed_terms(textbook, values | {"weights": curves._weights(NUMPY, theta[4:])})
-    assert terms.sum() == pytest.approx(objective(theta).value, abs=1e-8)
+    target = model._bayes.target
+    curves, theta = target.curves, target.start + np.random.default_rng(0).normal(0, 0.1, 35)
+    assert_derivatives(target.objective, theta)
+    narrow = replace(curves, scale=curves.scale / 12)  # some residuals now lie far outside the grid
+    assert_derivatives(narrow.objective(target.rows), theta)
+    x = model._data.standardised.x
+    textbook = page.build(data["left"], data["right"], x, curves.location, curves.scale)
+    terms = observed_terms(textbook, {"beta": theta[:2], "weights": curves.weights(NUMPY, theta[2:])})
+    assert terms.sum() == pytest.approx(target.objective(theta).value, abs=1e-8)

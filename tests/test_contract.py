@@ -20,6 +20,7 @@ CASES = {
     "ProportionalOdds": {},
     "AFT": {},
     "LocalLikelihoodPH": {},
+    "HARE": {},
 }
 #: Families without coefficients, and fits without a hazard.
 CURVES_ONLY = {"Turnbull"}

@@ -146,7 +146,7 @@ def test_hazard_is_held_constant_after_the_last_observation():
 def test_with_late_entry_curves_start_at_the_first_entry():
     fit = bundled(bi.SplinePH, "channing").fit()
     assert "first entry, at 733" in repr(fit)
-    with pytest.warns(bi.ExtrapolationWarning, match="Nobody was observed before"):
+    with pytest.warns(bi.ExtrapolationWarning, match="subjects who reach time 733"):
         assert fit.hazard(times=700)["estimate"].isna().all()
 
 

@@ -27,6 +27,11 @@ def named(results: Results) -> dict[str, Result]:
     }
 
 
+def _effects(result: Result) -> list[str]:
+    averaged = result._layout.averaged
+    return [("average " if term in averaged else "") + result.effect for term in result.coef.index]
+
+
 def compare(results: Results, level: float = 0.95) -> pd.DataFrame:
     """One table of coefficients, with a row for each result and term.
 
@@ -36,7 +41,7 @@ def compare(results: Results, level: float = 0.95) -> pd.DataFrame:
     tables = [
         result.summary(level)[SHARED]
         .reset_index()
-        .assign(result=name, effect=result.effect, converged=result.converged)
+        .assign(result=name, effect=_effects(result), converged=result.converged)
         for name, result in named(results).items()
     ]
     return pd.concat(tables, ignore_index=True)[["result", "term", "effect", *SHARED, "converged"]]

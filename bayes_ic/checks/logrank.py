@@ -11,8 +11,9 @@ from scipy import special
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns, limits
 from bayes_ic.data.formula import callers_names
-from bayes_ic.data.observations import Roles, observe
+from bayes_ic.data.observations import Roles
 from bayes_ic.data.rows import Rows
+from bayes_ic.data.validation import observe
 from bayes_ic.errors import ConvergenceWarning, DataError, choose, warn, whole_number
 from bayes_ic.families.stepwise import StepModel
 from bayes_ic.inference.resampling import Seed, repeat

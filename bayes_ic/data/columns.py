@@ -149,6 +149,10 @@ def categories(values: pd.Series) -> pd.Series:
     return coded
 
 
+def without_unused_levels(values: pd.Series) -> pd.Series:
+    return values.cat.remove_unused_categories() if values.dtype == "category" else values
+
+
 def recode(values: pd.Series, levels: list[Any]) -> Array:
     """Return the positions of new values among known levels, refusing any that is not one."""
     codes = pd.Index(levels, dtype=object).get_indexer(values.astype(object))

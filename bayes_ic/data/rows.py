@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
 from bayes_ic.arrays import Array
+from bayes_ic.data.tracks import Tracks
 
 #: Below this width, relative to its end, an interval is a density times the width. The error of
 #: that is of the order of its square; subtracting two cumulative hazards would lose more.
@@ -15,10 +16,19 @@ NARROW = 1e-5
 
 @dataclass(frozen=True)
 class Subjects:
-    """What sets one subject's curves apart: standardised covariates and a stratum."""
+    """What sets one subject's curves apart: standardised covariates and a stratum.
+
+    With paths, ``track`` says which of the ``tracks`` is whose, and they override ``x``.
+    """
 
     x: Array
     stratum: Array
+    #: The level of the shared frailty.
+    group: Array | None = None
+    track: Array | None = None
+    tracks: Tracks | None = None
+    #: How many of the first columns of ``x`` are indicators of ``group``.
+    groups: int = 0
 
     def __len__(self) -> int:
         return len(self.stratum)
@@ -27,14 +37,36 @@ class Subjects:
         parts = {field.name: getattr(self, field.name) for field in fields(self)}
         return replace(self, **{name: _take(part, index) for name, part in parts.items()})
 
-    @property
-    def subjects(self) -> "Subjects":
-        return Subjects(**{field.name: getattr(self, field.name) for field in fields(Subjects)})
+    def rescaled(self, centre: Array, spread: Array) -> Self:
+        x = self.x - centre
+        x /= spread
+        return replace(self, x=x, tracks=self.tracks and self.tracks.rescaled(centre, spread))
+
+    def in_groups(self, count: int) -> Self:
+        """Put an indicator for each frailty group before the covariates, as their effects are."""
+        if not count or self.group is None:
+            return self
+        return replace(
+            self, x=np.hstack([self.group[:, None] == np.arange(count), self.x]), groups=count
+        )
+
+    def holding(self, owner: Array, values: Array) -> Self:
+        """These subjects, each with the covariates that its path has at some moment."""
+        own = self.take(owner)
+        x = np.hstack([own.x[:, : own.groups], values])
+        return replace(own, x=x, track=None, tracks=None)
+
+    def at(self, times: Array) -> Self:
+        """Each subject as it is at its own time."""
+        if self.tracks is None or self.track is None:
+            return self
+        values = self.tracks.values(self.tracks.piece_at(self.track, times), times)
+        return self.holding(np.arange(len(self)), values)
 
 
-def _take(part: Array | None, index: Array | slice) -> Array | None:
-    if part is None:
-        return None
+def _take(part: Any, index: Array | slice) -> Any:
+    if not isinstance(part, np.ndarray):
+        return part
     return part[index] if isinstance(index, slice) else np.take(part, index, axis=0)
 
 
@@ -89,6 +121,23 @@ class Rows(Subjects):
         events = self.weight @ np.isfinite(self.right)
         return float(events / (self.weight @ (self.midpoints - self.entry)))
 
+    @property
+    def ends(self) -> Array:
+        """The last time that each row says anything about."""
+        return np.where(np.isfinite(self.right), self.right, self.left)
+
+    def experienced(self) -> tuple["Rows", Array]:
+        """The covariates that were had during follow-up, weighted by their share of it."""
+        if self.tracks is None or self.track is None:
+            return self, self.weight
+        owner, piece, start, stop = self.tracks.pieces(self.track, self.entry, self.ends)
+        share = (stop - start) * (self.weight / (self.ends - self.entry))[owner]
+        return self.holding(owner, self.tracks.values(piece, (start + stop) / 2)), share
+
+    def in_order(self) -> "Rows":
+        """Sorted by value, so that a seed picks the same rows in any units."""
+        return self.take(np.lexsort([*self.x.T, self.entry, self.right, self.left, self.stratum]))
+
     def reweighted(self, weight: Array) -> "Rows":
         return replace(self, weight=weight).take(np.flatnonzero(weight > 0))
 
@@ -115,7 +164,7 @@ def collapse(rows: Rows) -> tuple[Rows, Array]:
     give the same arrays and with them, bit for bit, the same results.
     """
     keys = [rows.left, rows.right, rows.entry, *rows.x.T, rows.stratum]
-    keys += [part for part in (rows.cluster,) if part is not None]
+    keys += [part for part in (rows.cluster, rows.group, rows.track) if part is not None]
     digest = np.zeros(len(rows), dtype=np.uint64)
     for key in keys:
         digest ^= (key + 0.0).view(np.uint64)

@@ -30,6 +30,7 @@ class CoxPH(Model):
     """
 
     methods = ("npmle", "em")
+    _honours = Model._honours | {"id", "paths"}
     _title = "Cox proportional hazards"
     _effect = "ph"
 
@@ -40,7 +41,16 @@ class CoxPH(Model):
         super().__init__(formula, data, {"ties": ties}, **shared)
 
     def _prepare(self) -> None:
+        if self._data.table.tracks is not None and self._data.roles.closed == "both":
+            raise ValueError("CoxPH cannot honour closed='both' together with changing covariates.")
         self._steps = StepModel.of(self._data, breslow=self._own["ties"] == "breslow")
+
+    def _refuse_paths(self, what: str) -> None:
+        if self._data.table.tracks is not None:
+            raise ValueError(
+                f"{what} of CoxPH cannot follow changing covariates. fit('npmle') can, and so can "
+                "the posteriors of PiecewisePH, SplinePH and HARE."
+            )
 
     def _fit_npmle(self) -> Estimate:
         problem = self._steps.problem(self._data.rows)
@@ -49,6 +59,7 @@ class CoxPH(Model):
     def _fit_em(
         self, m: int = 20, tolerance: float = 1e-9, max_iter: int = 30_000, accelerate: bool = True
     ) -> Estimate:
+        self._refuse_paths("fit('em')")
         if not self._steps.breslow:
             raise ValueError(
                 "fit('em') is built on Breslow's rule. For ties='discrete', use 'npmle'."
@@ -56,8 +67,9 @@ class CoxPH(Model):
         stopping = Stopping(tolerance, whole_number("max_iter", max_iter, 1), accelerate)
         model = replace(self._steps, breslow=False)
         return em_estimate(
-            model, self._data.rows, self._coefficients(), stopping, whole_number("m", m, 2)
+            model, self._data.rows.in_order(), self._coefficients(), stopping, whole_number("m", m, 2)
         )
 
     def _posterior(self, priors: PriorChoices) -> Bayes:
+        self._refuse_paths("sample()")
         return increment_posterior(self._data, self._beta(priors), self._coefficients(), priors)

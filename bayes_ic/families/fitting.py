@@ -54,6 +54,8 @@ class Estimate:
     details: dict[str, Any] = field(default_factory=dict)
     #: Limits on reading it that do not make it wrong.
     remarks: list[str] = field(default_factory=list)
+    #: Further fields, for a family with a Fit class of its own.
+    extra: dict[str, Any] = field(default_factory=dict)
 
 
 def problems_of(found: Maximum, layout: Layout, checked: Array | slice = slice(None)) -> list[str]:
@@ -225,6 +227,7 @@ def fit(model: "Model", method: str, estimator: Callable[[], Estimate], request:
         _layout=estimate.layout,
         _errors=errors,
         _seed=recorded(request.random_seed),
+        **estimate.extra,
     )
 
 

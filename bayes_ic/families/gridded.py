@@ -12,7 +12,7 @@ from bayes_ic.inference.priors import Prior, PriorChoices
 from bayes_ic.inference.space import Fixed, Random, Space
 from bayes_ic.inference.target import GraphCurve, Target
 from bayes_ic.kernels.loglinear import Grid, LogLinearLikelihood
-from bayes_ic.kernels.ops import NUMPY, Ops, exprel
+from bayes_ic.kernels.ops import Ops, exprel
 from bayes_ic.results.curves import Curves, gather, linear_predictor
 
 MAX_SEGMENTS = 2000
@@ -44,13 +44,9 @@ class GriddedCurves(Curves):
     def jumps(self) -> Array | None:
         return None if self.continuous else self.grid.nodes
 
-    def baseline(self, ops: Ops, parameters: Any) -> Any:
-        """The coefficients of the grid's basis, for a family in which they are not theta itself."""
-        return parameters
-
     def _segments(self, theta: Array, subjects: Subjects) -> tuple[Array, Array]:
         grid, p = self.grid, subjects.x.shape[1]
-        own = self.baseline(NUMPY, theta[:, p : p + grid.start.shape[1]])
+        own = theta[:, p : p + grid.start.shape[1]]
         return own @ grid.start.T + grid.offset, own @ grid.rise.T
 
     def _locate(self, subjects: Subjects, times: Array) -> tuple[Array, Array]:
@@ -80,7 +76,6 @@ class GriddedCurves(Curves):
 
     def graph(self, ops: Ops, rows: Rows, eta: Any, own: Any) -> tuple[GraphCurve, GraphCurve]:
         xp, grid = ops.xp, self.grid
-        own = self.baseline(ops, own)
         offset = np.broadcast_to(grid.offset, len(grid.start))
         level = ops.data("segment_start", grid.start) @ own + ops.data("segment_offset", offset)
         rise = ops.data("segment_rise", grid.rise) @ own
@@ -105,26 +100,37 @@ class GriddedCurves(Curves):
 
         return cumulative, log_hazard
 
-    def target(self, space: Space, rows: Rows, start: Array, suits_laplace: bool = True) -> Target:
-        """The posterior of a family whose blocks are beta and then the baseline's."""
 
-        def graph(ops: Ops, rows: Rows, blocks: dict[str, Any]) -> tuple[GraphCurve, GraphCurve]:
-            own = [blocks[block.name] for block in space.blocks[1:] if block.size]
-            return self.graph(
-                ops, rows, graph_predictor(ops, rows, blocks), ops.xp.concatenate(own)
-            )
+def proportional_target(curves: Any, space: Space, rows: Rows, start: Array) -> Target:
+    """The posterior of gridded or tensor curves, whose blocks are beta and then the baseline's."""
 
-        totals = self.likelihood(rows).totals
-        return Target(
-            space, rows, start, self.objective(rows), totals, graph, self.jumps, suits_laplace
-        )
+    def graph(ops: Ops, rows: Rows, blocks: dict[str, Any]) -> tuple[GraphCurve, GraphCurve]:
+        own = [blocks[block.name] for block in space.blocks[1:] if block.size]
+        if not isinstance(curves, GriddedCurves):  # tensor curves read beta from theta themselves
+            blocks = dict(blocks)
+            own.insert(0, blocks.pop("beta"))
+        return curves.graph(ops, rows, graph_predictor(ops, rows, blocks), ops.xp.concatenate(own))
+
+    return Target(space, rows, start, curves, graph)
 
 
 def graph_predictor(ops: Ops, rows: Rows, blocks: dict[str, Any]) -> Any:
-    """Each row's x'beta in a graph."""
-    if "beta" not in blocks:
-        return ops.data("eta", np.zeros(len(rows)))
-    return ops.data("x", rows.x) @ blocks["beta"]
+    """Each row's x'beta and frailty in a graph."""
+    found = ops.data("eta", np.zeros(len(rows)))
+    if "frailty" in blocks:
+        found = blocks["frailty"][ops.data("group", rows.group)]
+    if "beta" in blocks:
+        found = found + ops.data("x", rows.x[:, rows.groups :]) @ blocks["beta"]
+    return found
+
+
+def smoothed_block(
+    name: str, count: int, unit: float, priors: PriorChoices, size: float, term: str = ""
+) -> Random:
+    """Coefficients with one smoothing SD: the baseline's, or that of a ``term``'s varying effect."""
+    scale = f"varying_sd[{term}]" if term else "smoothing_sd"
+    prior = priors.get(scale, Prior("HalfNormal", sigma=size / unit))
+    return Random(f"{name}_{term}".strip("_"), count, [Fixed(scale, [prior])], unit)
 
 
 @dataclass(frozen=True)
@@ -141,12 +147,13 @@ class Walk:
         unit = float(np.sqrt((steps**2).sum() / pieces)) or 1.0
         return cls(steps / unit, unit)
 
-    def block(self, priors: PriorChoices, strata: int, size: float) -> list[Fixed | Random]:
+    def block(
+        self, priors: PriorChoices, copies: int, size: float, term: str = ""
+    ) -> list[Fixed | Random]:
         """The steps, if there are any, under a prior that expects the walk to stray by ``size``."""
-        if not (count := self.columns.shape[1] * strata):
+        if not (count := self.columns.shape[1] * copies):
             return []
-        smoothing = priors.get("smoothing_sd", Prior("HalfNormal", sigma=size / self.unit))
-        return [Random("step", count, [Fixed("smoothing_sd", [smoothing])], self.unit)]
+        return [smoothed_block("step", count, self.unit, priors, size, term)]
 
 
 def linear_grid(nodes: Array, strata: int, columns: list[Array], offset: float = 0.0) -> Grid:

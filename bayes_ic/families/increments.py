@@ -7,7 +7,13 @@ to the next, so the prior does not smooth. Within a cell the hazard is constant.
 import numpy as np
 
 from bayes_ic.data.observations import Observations
-from bayes_ic.families.gridded import GriddedCurves, origin_note, place_nodes, step_grid
+from bayes_ic.families.gridded import (
+    GriddedCurves,
+    origin_note,
+    place_nodes,
+    proportional_target,
+    step_grid,
+)
 from bayes_ic.families.sampling import Bayes
 from bayes_ic.inference.priors import Prior, PriorChoices
 from bayes_ic.inference.space import Fixed, Space
@@ -22,7 +28,9 @@ def increment_posterior(
 ) -> Bayes:
     rows = data.rows
     events = rows.weight @ np.isfinite(rows.right) / data.strata
-    cells = min(int(np.clip(2 * np.cbrt(events), FEWEST_CELLS, MOST_CELLS)), len(rows.end_points))
+    cells = int(np.clip(2 * np.cbrt(events), FEWEST_CELLS, MOST_CELLS))
+    if len(rows.end_points) <= 1.5 * cells:  # few visit times: let each end a cell
+        cells = len(rows.end_points)
     nodes = place_nodes(rows, None, cells - 1, "cells", snap=True)
     curves = GriddedCurves(
         step_grid(nodes, data.strata, [np.eye(len(nodes) - 1)]), continuous=False
@@ -36,5 +44,6 @@ def increment_posterior(
         *origin_note(nodes[0]),
     ]
     return Bayes(
-        curves.target(space, rows, start), Layout(curves, coefficients, Linear.of([]), notes)
+        proportional_target(curves, space, rows, start),
+        Layout(curves, coefficients, Linear.of([]), notes),
     )

@@ -15,10 +15,13 @@ from bayes_ic.families.gridded import (
     linear_grid,
     origin_note,
     place_nodes,
+    proportional_target,
+    step_grid,
 )
 from bayes_ic.families.local_em import LocalEM
 from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.sampling import Bayes
+from bayes_ic.inference.newton import maximise
 from bayes_ic.inference.priors import Prior, PriorChoices
 from bayes_ic.inference.space import Fixed, Random, Space
 from bayes_ic.kernels.local import KERNELS
@@ -141,8 +144,12 @@ class LocalLikelihoodPH(Model):
             curves, self._coefficients(), Linear.of([]), notes + origin_note(self._grid[0])
         )
         problems = []
-        if found.lost.any():
-            problems.append(undetermined(found.lost, layout))
+        # The local EM maximises nothing, so it can settle where no finite effect fits. A constant
+        # baseline shows that up.
+        flat = GriddedCurves(step_grid(self._grid[[0, -1]], self._data.strata, [np.ones((1, 1))], np.log(rows.crude_rate)))
+        plain = maximise(flat.objective(rows), np.zeros(len(found.beta) + self._data.strata))
+        if (lost := found.lost | plain.undetermined[: len(found.beta)]).any():
+            problems.append(undetermined(lost, layout))
         elif not found.converged:
             problems.append("The local EM did not settle. Use a wider window or a lower degree.")
         return Estimate(
@@ -202,4 +209,4 @@ class LocalLikelihoodPH(Model):
         layout = Layout(
             curves, self._coefficients(), Linear.of(entries), notes + origin_note(nodes[0])
         )
-        return Bayes(curves.target(space, rows, np.zeros(space.size)), layout)
+        return Bayes(proportional_target(curves, space, rows, np.zeros(space.size)), layout)

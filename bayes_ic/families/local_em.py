@@ -128,7 +128,7 @@ class LocalEM:
 
     def cross_validated(self, rows: Rows) -> float:
         """The log-likelihood of held-out subjects, dealt into folds in turn."""
-        total, fit = 0.0, None
+        rows, total, fit = rows.in_order(), 0.0, None
         before = np.cumsum(rows.weight) - rows.weight
         for fold in range(FOLDS):
             held = (before + rows.weight - fold - 1) // FOLDS - (before - fold - 1) // FOLDS

@@ -10,9 +10,12 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypedDict, Unpack
 import numpy as np
 
 from bayes_ic.data.formula import callers_names
-from bayes_ic.data.observations import Observations, Roles, observe
+from bayes_ic.data.observations import Observations, Roles
+from bayes_ic.data.paths import Paths
+from bayes_ic.data.validation import observe
 from bayes_ic.errors import choose, listed, suggestion
 from bayes_ic.families import fitting, sampling
+from bayes_ic.families.frailty import with_frailty
 from bayes_ic.families.sampling import Bayes
 from bayes_ic.inference.priors import Prior, PriorChoices
 from bayes_ic.inference.resampling import Seed
@@ -39,7 +42,7 @@ class Shared(TypedDict, total=False):
     cluster: str | None
     frailty: str | None
     id: str | None
-    paths: Any
+    paths: Paths | None
     priors: Mapping[str, Any] | None
     closed: str
     missing: str
@@ -61,6 +64,12 @@ class Model(ABC):
         The column whose levels have baselines of their own.
     cluster : str, optional
         The column of groups within which rows may be dependent; ``fit`` then gives robust errors.
+    frailty : str, optional
+        The column of groups that share a normal random intercept, for ``sample``.
+    id : str, optional
+        The column that links a subject's start-stop rows, or its row to its ``paths``.
+    paths : Paths, optional
+        Covariates that change over time.
     priors : dict, optional
         ``bi.Prior`` objects by name, on the scale of the data.
     closed : {"right", "both"}
@@ -72,7 +81,7 @@ class Model(ABC):
     #: The names that ``fit`` takes, default first. Each is a method ``_fit_<name>``.
     methods: ClassVar[tuple[str, ...]]
     #: Which of the optional shared arguments the family can honour.
-    _honours: ClassVar[frozenset[str]] = frozenset({"entry", "strata", "cluster"})
+    _honours: ClassVar[frozenset[str]] = frozenset({"entry", "strata", "cluster", "frailty"})
     _by_group: ClassVar[bool] = False
     _fit_class: ClassVar[type[Fit]] = Fit
     _posterior_class: ClassVar[type[Posterior]] = Posterior
@@ -92,7 +101,7 @@ class Model(ABC):
         roles = Roles(
             formula, by_group=self._by_group, **{n: given[n] for n in given.keys() & names}
         )
-        self._data: Observations = observe(roles, data, callers_names())
+        self._data: Observations = observe(roles, data, callers_names(), given.get("paths"))
         self._priors = given.get("priors")
         self._own = own
         self._prepare()
@@ -132,13 +141,17 @@ class Model(ABC):
     def _bayes(self) -> Bayes:
         choices = PriorChoices(self._priors)
         found = self._posterior(choices)
+        if self._data.roles.frailty is not None:
+            found = with_frailty(found, self._data, choices)
         choices.finish()
         return found
 
     @property
     def _description(self) -> Description:
         arguments = self._own | {"priors": self._priors}
-        return Description(type(self).__name__, self._title, self._effect, arguments)
+        return Description(
+            type(self).__name__, self._title, self._effect, arguments, "paths" in self._honours
+        )
 
     @property
     def formula(self) -> str:
@@ -176,6 +189,10 @@ class Model(ABC):
         """
         method = self.methods[0] if method is None else method
         choose("method", method, self.methods)
+        if self._data.roles.frailty is not None:
+            raise ValueError(
+                "frailty= is part of the posterior: use sample(), or cluster= for fit()."
+            )
         estimator = getattr(self, "_fit_" + method.replace("-", "_"))
         known = inspect.signature(estimator).parameters
         if unknown := [name for name in options if name not in known]:
@@ -231,7 +248,7 @@ class Model(ABC):
         names, spread = self._data.design.names, self._data.spread
         if priors is None:
             return Fixed("beta", [Prior("Normal")] * len(names))
-        x = self._data.rows.x
+        x = self._data.rows.experienced()[0].x
         two_valued = ((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0)
         steps = np.where(two_valued, np.ptp(x, axis=0), 1.0) * spread
         chosen = priors.by_term(names, [Prior("Normal", sigma=2.5 / step) for step in steps])

@@ -14,6 +14,7 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.errors import choose
 from bayes_ic.families.fitting import Estimate, likelihood_errors, problems_of, reliable
+from bayes_ic.families.gridded import graph_predictor
 from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.sampling import Bayes
 from bayes_ic.inference.newton import Maximum, maximise
@@ -123,14 +124,14 @@ class ParametricCurves(Curves):
         )
 
     def graph(self, ops: Ops, rows: Rows, blocks: dict[str, Any]) -> tuple[GraphCurve, GraphCurve]:
-        eta = ops.data("x", rows.x) @ blocks["beta"] if "beta" in blocks else None
+        eta = graph_predictor(ops, rows, blocks)
 
         def curve(hazard: bool) -> GraphCurve:
             def build(ops: Ops, name: str, owner: Array, times: Array) -> Any:
                 who = ops.data(f"{name}_stratum", rows.stratum[owner]) if self.strata > 1 else 0
                 own = [blocks[key][who] for key in ("location", *DISTRIBUTIONS[self.dist].priors)]
                 log_time = ops.data(f"{name}_log_time", np.log(times) - self.centre)
-                shift = None if eta is None else eta[ops.data(f"{name}_row", owner)]
+                shift = eta[ops.data(f"{name}_row", owner)]
                 return self.formula(ops, log_time, shift, own, hazard)
 
             return build
@@ -227,8 +228,5 @@ class Parametric(Model):
         blocks = [self._beta(priors), self._by_stratum("location", location, shift=curves.centre)]
         for name, default in DISTRIBUTIONS[self._dist].priors.items():
             blocks.append(self._by_stratum(name, priors.get(name, default)))
-        totals = curves.likelihood(rows).totals
-        target = Target(
-            Space(blocks), rows, self._start(), curves.objective(rows), totals, curves.graph
-        )
+        target = Target(Space(blocks), rows, self._start(), curves, curves.graph)
         return Bayes(target, self._layout())

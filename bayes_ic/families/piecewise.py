@@ -1,21 +1,25 @@
 """Proportional hazards with a baseline that is constant between cuts."""
 
+import itertools
 from typing import Any, Unpack
 
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.data.rows import Rows
+from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.errors import listed
 from bayes_ic.families import sampling
 from bayes_ic.families.fitting import Estimate, likelihood_errors, problems_of, reliable
-from bayes_ic.families.gridded import GriddedCurves, Walk, origin_note, place_nodes, step_grid
+from bayes_ic.families.gridded import GriddedCurves, Walk, place_nodes, proportional_target
 from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.sampling import Bayes
+from bayes_ic.families.tensor import VaryingCurves
+from bayes_ic.families.varying import Varying
 from bayes_ic.inference.newton import Maximum, maximise
 from bayes_ic.inference.priors import Prior, PriorChoices
 from bayes_ic.inference.space import Fixed, Random, Space
-from bayes_ic.results.curves import Linear, pick
+from bayes_ic.kernels.tensor import TimeBasis
+from bayes_ic.results.curves import pick
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.result import Layout
 
@@ -30,23 +34,41 @@ class PiecewisePH(Model):
     cuts : int or sequence of float, optional
         The number of cuts or their times; a piece includes its right end. By default there are
         1.5 times the cube root of the number of events, at quantiles of the end points.
+    varying : sequence of str, optional
+        Terms with a log hazard ratio for each piece: free in ``fit``, a random walk in ``sample``.
 
     The other arguments are shared by all models. Priors: ``beta`` or a term, ``level`` (the mean
-    log hazard, at the covariates' means) and ``smoothing_sd`` (of the step between two pieces).
+    log hazard, at the covariates' means) and ``smoothing_sd`` (of the step between two pieces);
+    and ``varying_sd[term]``.
     """
 
     methods = ("mle",)
+    _honours = Model._honours | {"id", "paths"}
     _title = "Piecewise proportional hazards"
     _effect = "ph"
 
-    def __init__(self, formula: str, data: Any, cuts: Any = None, **shared: Unpack[Shared]) -> None:
-        super().__init__(formula, data, {"cuts": cuts}, **shared)
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        cuts: Any = None,
+        varying: Any = None,
+        **shared: Unpack[Shared],
+    ) -> None:
+        super().__init__(formula, data, {"cuts": cuts, "varying": varying}, **shared)
 
     def _prepare(self) -> None:
         rows = self._data.rows
         events = rows.weight @ np.isfinite(rows.right) / self._data.strata
-        pieces = max(1, min(round(1.5 * events ** (1 / 3)), MAX_PIECES, len(rows.end_points)))
+        # An effect that varies needs events in every piece at every level, so it gets half as many.
+        wanted = (
+            max(2, round(0.75 * np.cbrt(events)))
+            if self._own["varying"]
+            else round(1.5 * np.cbrt(events))
+        )
+        pieces = max(1, min(wanted, MAX_PIECES, len(rows.end_points)))
         self._nodes = place_nodes(rows, self._own["cuts"], pieces - 1, "cuts", snap=True)
+        self._varying = Varying.of(self._data, TimeBasis(self._nodes, 0), self._own["varying"])
         self._level = float(np.log(rows.crude_rate))
 
     @property
@@ -54,27 +76,36 @@ class PiecewisePH(Model):
         """The cuts' times."""
         return self._nodes[1:-1].copy()
 
-    def _layout(self, columns: list[Array], scales: list[str]) -> Layout:
-        """Report each piece's hazard at covariates of zero, whichever columns make it."""
+    def _layout(self, baseline: list[Array], effects: list[Array], scales: list[str]) -> Layout:
+        """Report each piece's log hazard at covariates of zero, whichever columns make it."""
         data, nodes = self._data, self._nodes
-        grid = step_grid(nodes, data.strata, columns, self._level)
-        pieces = [f"({low:g}, {high:g}]" for low, high in zip(nodes, nodes[1:], strict=False)]
+        curves = self._varying.curves(baseline, effects, self._level)
+        pieces = [f"({low:g}, {high:g}]" for low, high in itertools.pairwise(nodes)]
+        size = (
+            curves.raw.shape[1]
+            if isinstance(curves, VaryingCurves)
+            else len(data.spread) + curves.grid.start.shape[1]
+        )
+        zero = Subjects(
+            np.tile(-data.centre / data.spread, (data.strata, 1)), np.arange(data.strata)
+        )
+        logs = curves.log_hazard(np.eye(size), zero, nodes[None, None, 1:]) - self._level
         names = [
             f"{label} {piece}".strip() for label in data.stratum_labels or [""] for piece in pieces
         ]
+        logs = np.where(np.abs(logs) < 1e-12, 0.0, logs).reshape(size, -1).T
         entries = [
-            (f"log_hazard[{name}]", np.append(-data.centre / data.spread, own), self._level, False)
-            for name, own in zip(names, grid.start, strict=True)
+            (f"log_hazard[{name}]", own, self._level, False)
+            for name, own in zip(names, logs, strict=True)
         ]
-        size = len(data.spread) + grid.start.shape[1]
         entries += [(name, pick(size + at), 0.0, True) for at, name in enumerate(scales)]
-        curves = GriddedCurves(grid, continuous=False)
-        return Layout(curves, self._coefficients(), Linear.of(entries), origin_note(nodes[0]))
+        return self._varying.layout(curves, self._coefficients(), entries)
 
     def _fit_mle(self) -> Estimate:
-        rows, layout = self._data.rows, self._layout([np.eye(len(self._nodes) - 1)], [])
-        curves, p = layout.curves, len(self._data.spread)
-        assert isinstance(curves, GriddedCurves)
+        each = np.eye(len(self._nodes) - 1)
+        rows, layout = self._data.rows, self._layout([each], [each[:, 1:]], [])
+        curves, p, baseline = layout.curves, len(self._data.spread), self._data.strata * len(each)
+        assert isinstance(curves, GriddedCurves | VaryingCurves)
 
         def inner(found: Maximum) -> Array:
             """A piece's hazard may rightly be 0 or infinite, which harms no other estimate."""
@@ -84,9 +115,9 @@ class PiecewisePH(Model):
             again = maximise(curves.objective(drawn), np.clip(found.theta, -3, 3), tolerance=1e-9)
             return reliable(again, slice(p))
 
-        found = maximise(curves.objective(rows), np.zeros(p + len(curves.grid.start)))
+        found = maximise(curves.objective(rows), np.zeros(layout.parameters.matrix.shape[1]))
         problems, remarks = problems_of(found, layout, inner(found)), []
-        if (bound := (found.undetermined & ~inner(found))[p:]).any() and not problems:
+        if (bound := (found.undetermined & ~inner(found))[p : p + baseline]).any() and not problems:
             remarks.append(
                 f"The hazard is 0 or infinite in {listed(np.array(layout.parameters.names)[bound])}, "
                 "and has no useful limits there. Fewer cuts avoid that."
@@ -112,11 +143,14 @@ class PiecewisePH(Model):
             self._beta(priors),
             self._by_stratum("level", level, self._level),
         ]
-        space = Space(blocks + walk.block(priors, self._data.strata, 1.0))
-        columns = [np.ones((len(walk.columns), 1)), walk.columns]
-        layout = self._layout(columns, [scale.name for scale in space.scales])
-        assert isinstance(layout.curves, GriddedCurves)
-        return Bayes(layout.curves.target(space, self._data.rows, np.zeros(space.size)), layout)
+        blocks += walk.block(priors, self._data.strata, 1.0)
+        for term, found in self._varying.groups.items():
+            blocks += walk.block(priors, len(found), 0.4, term)
+        space, columns = Space(blocks), [np.ones((len(walk.columns), 1)), walk.columns]
+        layout = self._layout(columns, columns[1:], [scale.name for scale in space.scales])
+        return Bayes(
+            proportional_target(layout.curves, space, self._data.rows, np.zeros(space.size)), layout
+        )
 
     def sample(self, draws: int = 1000, *, augment: bool = False, **options: Any) -> Posterior:  # type: ignore[override]
         """Draw from the posterior; the other arguments are those of every model's ``sample``.

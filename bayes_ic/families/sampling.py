@@ -17,6 +17,7 @@ from bayes_ic.inference.newton import FitFailure
 from bayes_ic.inference.progress import waiting
 from bayes_ic.inference.resampling import Seed
 from bayes_ic.inference.target import Sampled, Target
+from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.quantities import draw_times
 from bayes_ic.results.result import Layout
@@ -40,6 +41,8 @@ class Bayes:
 
     target: Target
     layout: Layout
+    #: The terms that the data put no bound on, for a family whose own likelihood hides that.
+    unbounded: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -136,8 +139,9 @@ def sample(
 ) -> Posterior:
     _refuse_cluster(model)
     rng = np.random.default_rng(request.random_seed)
-    target, layout = model._bayes.target, model._bayes.layout
     try:
+        with waiting("Preparing the posterior", request.progressbar):
+            target, layout = model._bayes.target, model._bayes.layout
         sampled, notes = draw(target, request, rng)
         remarks = _prior_decides(model)
     except FitFailure as failure:
@@ -163,9 +167,11 @@ def sample(
 
 def sample_augmented(model: "Model", request: Request) -> Posterior:
     """Sample with latent failure times, and return one for every subject, in the input's order."""
-    data, curves = model._data, model._bayes.layout.curves
+    data, curves = model._data, AlongPaths(model._bayes.layout.curves)
     if request.method == "laplace":
         raise ValueError("augment=True alternates NUTS with exact draws; Laplace does not apply.")
+    if data.table.tracks is not None and data.table.tracks.change.any():
+        raise ValueError("augment=True needs a hazard that is constant in pieces: use step paths.")
     if not data.rows.bounded.any():
         raise DataError("No event lies in a finite interval, so there is nothing to augment.")
     limits.check_predictions(
@@ -199,9 +205,9 @@ def sample_augmented(model: "Model", request: Request) -> Posterior:
 
 
 def _prior_decides(model: "Model") -> list[str]:
-    target = model._bayes.target
-    for block in target.space.fixed:
-        if block.name == "beta" and (lost := target.left_to_the_prior(block)).any():
+    target, lost = model._bayes.target, model._bayes.unbounded
+    for block in (block for block in target.space.fixed if block.name == "beta"):
+        if (lost := target.left_to_the_prior(block) if lost is None else lost).any():
             return [
                 f"The prior decides the size of {listed(np.array(block.labels)[lost])}: the data "
                 "alone put no bound on it (a group without events, or separation). Report the "
@@ -214,7 +220,7 @@ def to_pymc(model: "Model") -> "pm.Model":
     from bayes_ic.inference.graph import subject_model
 
     _refuse_cluster(model)
-    data, curves = model._data, model._bayes.layout.curves
+    data, curves = model._data, AlongPaths(model._bayes.layout.curves)
     rows = data.standardised.take(data.expanded)
     unseen = replace(rows, left=rows.entry, right=np.full(len(rows), np.inf))
 

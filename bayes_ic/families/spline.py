@@ -18,16 +18,21 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.errors import DataError
 from bayes_ic.families.fitting import Estimate, smoothed_estimate
-from bayes_ic.families.gridded import GriddedCurves, linear_grid, origin_note, place_nodes
+from bayes_ic.families.gridded import (
+    GriddedCurves,
+    place_nodes,
+    proportional_target,
+    smoothed_block,
+)
 from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.sampling import Bayes
+from bayes_ic.families.varying import Varying
 from bayes_ic.inference.priors import Prior, PriorChoices
-from bayes_ic.inference.smoothing import reml
 from bayes_ic.inference.space import Fixed, Random, Space
 from bayes_ic.kernels.jet import Objective
-from bayes_ic.kernels.loglinear import Grid
+from bayes_ic.kernels.tensor import TimeBasis
 from bayes_ic.kernels.trapezoid import TrapezoidLikelihood
-from bayes_ic.results.curves import Linear, pick
+from bayes_ic.results.curves import pick
 from bayes_ic.results.result import Layout
 
 MAX_KNOTS = 30
@@ -61,19 +66,28 @@ class SplinePH(Model):
     knots : int or sequence of float, optional
         The number of knots or their times. By default min(n / 4, 30) of them, at quantiles of the
         distinct end points.
+    varying : sequence of str, optional
+        Terms whose log hazard ratios are splines in time, each with its own smoothing.
 
     The other arguments are shared by all models. Priors: ``beta`` or a term, ``level`` (the mean
-    log hazard over the knots, at the covariates' means), ``slope`` and ``smoothing_sd``.
+    log hazard over the knots, at the covariates' means), ``slope``, ``smoothing_sd``, and for a
+    varying term ``drift[term]`` and ``varying_sd[term]``.
     """
 
     methods = ("reml", "poisson")
+    _honours = Model._honours | {"id", "paths"}
     _title = "Spline proportional hazards"
     _effect = "ph"
 
     def __init__(
-        self, formula: str, data: Any, knots: Any = None, **shared: Unpack[Shared]
+        self,
+        formula: str,
+        data: Any,
+        knots: Any = None,
+        varying: Any = None,
+        **shared: Unpack[Shared],
     ) -> None:
-        super().__init__(formula, data, {"knots": knots}, **shared)
+        super().__init__(formula, data, {"knots": knots, "varying": varying}, **shared)
 
     def _prepare(self) -> None:
         rows = self._data.rows
@@ -82,25 +96,43 @@ class SplinePH(Model):
         self._basis = basis = SplineBasis.at(nodes)
         self._level = float(np.log(rows.crude_rate))
         columns = [np.ones((len(nodes), 1)), basis.line[:, None], basis.wiggles]
-        self._curves = GriddedCurves(linear_grid(nodes, self._data.strata, columns, self._level))
+        self._varying = Varying.of(self._data, TimeBasis(nodes, 1), self._own["varying"])
+        self._curves = self._varying.curves(columns, columns[1:], self._level)
 
     @property
     def knots(self) -> Array:
         """The knots' times."""
-        return self._curves.grid.nodes[1:-1].copy()
+        return self._curves.kinks[1:-1].copy()
 
     def _space(self, priors: PriorChoices | None) -> Space:
-        basis, choices = self._basis, priors or PriorChoices(None)
+        basis, choices, data = self._basis, priors or PriorChoices(None), self._data
         level = choices.get("level", Prior("Normal", mu=self._level, sigma=2.5))
         slope = choices.get("slope", Prior("Normal", sigma=2.5 / basis.spread))
-        blocks: list[Fixed | Random] = [
+
+        def wiggles(copies: int, size: float, term: str = "") -> list[Fixed | Random]:
+            count = basis.wiggles.shape[1] * copies
+            return (
+                [smoothed_block("wiggle", count, basis.unit, choices, size, term)] if count else []
+            )
+
+        blocks = [
             self._beta(priors),
             self._by_stratum("level", level, shift=self._level),
             self._by_stratum("slope", slope, factor=1 / basis.spread),
+            *wiggles(data.strata, 1.0),
         ]
-        if size := basis.wiggles.shape[1] * self._curves.grid.strata:
-            smoothing = choices.get("smoothing_sd", Prior("HalfNormal", sigma=1 / basis.unit))
-            blocks.append(Random("wiggle", size, [Fixed("smoothing_sd", [smoothing])], basis.unit))
+        for term, found in self._varying.groups.items():
+            units, names = (
+                basis.spread * data.spread[found],
+                [data.design.names[at] for at in found],
+            )
+            drifts = [
+                choices.get(f"drift[{term}]", Prior("Normal", sigma=1 / unit)) for unit in units
+            ]
+            blocks.append(
+                Fixed(f"drift[{term}]", drifts, f"column[{term}]", names, factor=1 / units)
+            )
+            blocks += wiggles(len(found), 0.25, term)
         return Space(blocks)
 
     def _layout(self, space: Space) -> Layout:
@@ -113,9 +145,18 @@ class SplinePH(Model):
             entries.append((name, weights, self._level, False))
         for at, name in enumerate(self._stratum_names("slope")):
             entries.append((name, pick(places["slope"].start + at, 1 / basis.spread), 0.0, False))
+        for block in (block for block in space.fixed if block.name.startswith("drift")):
+            for at, name in enumerate(block.labels):
+                entries.append(
+                    (
+                        f"drift[{name}]",
+                        pick(places[block.name].start + at, block.factor[at]),
+                        0.0,
+                        False,
+                    )
+                )
         entries += [(s.name, pick(places[s.name].start), 0.0, True) for s in space.scales]
-        notes = origin_note(self._curves.origin)
-        return Layout(self._curves, self._coefficients(), Linear.of(entries), notes)
+        return self._varying.layout(self._curves, self._coefficients(), entries)
 
     def _fit_reml(self) -> Estimate:
         return self._smoothed(self._curves.objective)
@@ -125,6 +166,10 @@ class SplinePH(Model):
             raise DataError(
                 f"fit('poisson') is for exact and right-censored times, but {count:,.0f} subjects "
                 "are left- or interval-censored. Use fit('reml'), which is exact for them."
+            )
+        if not isinstance(self._curves, GriddedCurves):
+            raise ValueError(
+                "fit('poisson') takes neither varying effects nor paths. fit('reml') does."
             )
         grid = self._curves.grid
         return self._smoothed(lambda rows: TrapezoidLikelihood(rows, grid))
@@ -138,5 +183,5 @@ class SplinePH(Model):
 
     def _posterior(self, priors: PriorChoices) -> Bayes:
         space = self._space(priors)
-        target = self._curves.target(space, self._data.rows, np.zeros(space.size))
+        target = proportional_target(self._curves, space, self._data.rows, np.zeros(space.size))
         return Bayes(target, self._layout(space))

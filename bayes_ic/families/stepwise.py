@@ -13,10 +13,18 @@ from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.families.fitting import Estimate, undetermined
 from bayes_ic.families.gridded import origin_note
 from bayes_ic.inference.newton import UNDETERMINED, FitFailure, invert
-from bayes_ic.kernels.step_likelihood import Evaluated, StepLikelihood
-from bayes_ic.kernels.step_solver import Solution, feasible, rough_start, solve
+from bayes_ic.kernels.step_likelihood import StepLikelihood
+from bayes_ic.kernels.step_paths import PathLikelihood, path_support
+from bayes_ic.kernels.step_solver import (
+    Evaluated,
+    Likelihood,
+    Solution,
+    feasible,
+    rough_start,
+    solve,
+)
 from bayes_ic.kernels.step_system import System
-from bayes_ic.kernels.support import BRESLOW, Support, find_support, reduce_support
+from bayes_ic.kernels.support import Support, find_support, reduce_support
 from bayes_ic.results.curves import Linear
 from bayes_ic.results.result import Layout
 from bayes_ic.results.steps import StepCurves, StepDelta
@@ -40,6 +48,11 @@ class StepModel:
         return cls(link, data.strata, data.roles.closed == "both", breslow)
 
     def problem(self, rows: Rows) -> "Problem":
+        if rows.tracks is not None:
+            whole, spans = path_support(rows, self.strata, self.breslow)
+            support, kept, infinite = reduce_support(whole, self.link)
+            along = PathLikelihood(support, rows.weight, spans.on(support, kept))
+            return Problem(self, rows, whole, kept, infinite, along)
         whole = find_support(rows, self.strata, self.closed_left, self.breslow)
         support, kept, infinite = reduce_support(whole, self.link)
         likelihood = StepLikelihood(support, rows.weight, np.ascontiguousarray(rows.x), self.link)
@@ -55,7 +68,7 @@ class Problem:
     whole: Support
     kept: Array
     infinite: Array
-    likelihood: StepLikelihood
+    likelihood: Likelihood
 
     def maximum(self, near: Evaluated | None = None, tolerance: float = 1e-10) -> Solution:
         """Solve, starting from the solution for similar rows if there is one."""
@@ -173,15 +186,7 @@ class InformationErrors(StepDelta):
 
 def unit_scores(found: Solution, rows: Rows) -> sparse.csr_array:
     """Scores in (beta, B at the active nodes), scaled so that S'S is the sandwich's middle."""
-    at, support = found.at, found.at.likelihood.support
-    number, count = np.cumsum(found.active) - 1, len(rows)
-    with np.errstate(divide="ignore"):
-        jump = np.where(support.kind == BRESLOW, 1 / at.increment[support.low], 0.0)
-    values = np.concatenate([*at.node_scores(), jump, -jump])
-    nodes = support.entry, support.low, support.high, support.low, np.maximum(support.low - 1, 0)
-    places = np.tile(np.arange(count), 5), number[np.concatenate(nodes)]
-    by_node = sparse.csr_array((values, places), (count, number[-1] + 1))
-    each = sparse.hstack([rows.x * (at.rows[0] / rows.weight)[:, None], by_node], format="csr")
+    each, count = found.at.row_scores(found.active), len(rows)
     if rows.cluster is None:
         return (sparse.diags_array(np.sqrt(rows.weight)) @ each).tocsr()
     return (sparse.csr_array((rows.weight, (rows.cluster, np.arange(count)))) @ each).tocsr()

@@ -141,6 +141,7 @@ class Turnbull(Model):
     methods = ("npmle", "em", "product-limit")
     _title = "Turnbull nonparametric survival"
     _effect = "none"
+    _honours = Model._honours - {"frailty"}
     _by_group = True
     _fit_class = TurnbullFit
     _posterior_class = TurnbullPosterior

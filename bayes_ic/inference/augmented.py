@@ -18,8 +18,9 @@ from pymc.step_methods.compound import BlockedStep
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
+from bayes_ic.data.tracks import ragged
 from bayes_ic.inference.geometry import Geometry
-from bayes_ic.inference.graph import GRAPH, Parameters, row_terms
+from bayes_ic.inference.graph import Parameters, hazard_at, row_terms
 from bayes_ic.inference.target import Sampled
 
 
@@ -35,6 +36,11 @@ class Cells:
         most = int((np.searchsorted(jumps, rows.right) - first).max())
         inner = np.append(jumps, np.full(most, np.inf))[first[:, None] + np.arange(most)]
         edges = np.column_stack([rows.left, inner, rows.right])
+        if rows.tracks is not None and rows.track is not None:
+            owner, _, start, _ = rows.tracks.pieces(rows.track, rows.left, rows.right)
+            changes = np.full((len(rows), np.bincount(owner).max()), np.inf)
+            changes[ragged(np.bincount(owner))] = start
+            edges = np.sort(np.hstack([edges, changes[:, 1:]]), axis=1)
         return cls(np.minimum(edges, rows.right[:, None]))
 
     def draw(self, hazard: Array, rng: np.random.Generator) -> Array:
@@ -74,20 +80,18 @@ def sample_augmented(
 ) -> tuple[Sampled, Array]:
     """Also return the row of each latent time: one for each subject with a finite interval."""
     target, rows = geometry.target, geometry.target.rows
-    assert target.breaks is not None
+    assert target.curves.jumps is not None
     owner = np.repeat(np.arange(len(rows)), (rows.weight * rows.bounded).astype(int))
     latent = rows.take(owner)
-    cells = Cells.of(latent, target.breaks)
+    cells = Cells.of(latent, target.curves.jumps)
     starts, ends = cells.edges[:, :-1], cells.edges[:, 1:]
     with pm.Model() as model:
         parameters = Parameters.declare(geometry)
         survived = replace(rows, right=np.where(rows.bounded, np.inf, rows.right))
         pm.Potential("known", rows.weight @ row_terms(target, survived, parameters.blocks))
         time = pm.Uniform("failure_time", latent.left, latent.right, default_transform=None)
-        curve = target.graph(GRAPH, rows, parameters.blocks)[1]
-        logs = curve(GRAPH, "cell", np.repeat(owner, ends.shape[1]), ends.ravel()).reshape(
-            ends.shape
-        )
+        each = rows.take(np.repeat(owner, ends.shape[1]))
+        logs = hazard_at(target, each, ends.ravel(), parameters.blocks, "cell").reshape(ends.shape)
         inside = (time[:, None] > starts) & (time[:, None] <= ends)
         exposure = pt.clip(time[:, None], starts, ends) - starts
         pm.Potential("latent", (inside * logs - exposure * pt.exp(logs)).sum())

@@ -1,7 +1,7 @@
 """The PyMC model of any target. Importing this module imports PyMC."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from bayes_ic.inference.priors import grouped
 from bayes_ic.inference.space import Fixed, Random
 from bayes_ic.inference.target import Target
 from bayes_ic.kernels.ops import Ops
+from bayes_ic.kernels.tensor import Block
 
 
 def _log_normal_tail(z: Any) -> Any:
@@ -26,7 +27,10 @@ def _log_normal_tail(z: Any) -> Any:
 
 def _data(name: str, value: Any) -> Any:
     model = pm.modelcontext(None)
-    return model[name] if name in model else pm.Data(name, np.array(value, order="C"))
+    if name not in model:
+        return pm.Data(name, np.array(value, order="C"))
+    assert np.array_equal(model[name].get_value(borrow=True), value), f"two arrays are named {name}"
+    return model[name]
 
 
 GRAPH = Ops(pt, pt.softplus, pt.gammaln, _log_normal_tail, _data, disconnected_grad)
@@ -95,7 +99,9 @@ class Parameters:
 
 def row_terms(target: Target, rows: Rows, blocks: dict[str, Any]) -> Any:
     """Each row's log-likelihood, as in ``kernels.censored``."""
-    rows, log_width = rows.sharpened(target.breaks)
+    rows, log_width = rows.sharpened(target.curves.jumps)
+    if rows.tracks is not None:
+        return _path_terms(target, rows, blocks) + _data("log_width", log_width)
     cumulative, log_hazard = target.graph(GRAPH, rows, blocks)
     bounded, exact = np.flatnonzero(rows.bounded), np.flatnonzero(rows.exact)
     # H is found at all positive ends at once, and looked up with a 0 for the others.
@@ -113,6 +119,39 @@ def row_terms(target: Target, rows: Rows, blocks: dict[str, Any]) -> Any:
         log_hazard(GRAPH, "event", exact, rows.left[exact])
     )
     return terms + _data("log_width", log_width)
+
+
+def _path_terms(target: Target, rows: Rows, blocks: dict[str, Any]) -> Any:
+    """With paths, a row's hazard is summed over episodes, which the family takes for subjects."""
+    (block,) = Block.cover(rows, target.curves.kinks, 1 << 40)
+    cumulative, log_hazard = target.graph(GRAPH, block.who, blocks)
+    (start, stop), flat, nodes = (
+        block.times,
+        *(np.flatnonzero(m) for m in (block.weight == 0, block.weight > 0)),
+    )
+    spent = cumulative(GRAPH, "stop", flat, stop[flat]) - cumulative(
+        GRAPH, "start", flat, start[flat]
+    )
+    weighted = _data("node_weight", block.weight[nodes]) * pt.exp(
+        log_hazard(GRAPH, "node", nodes, start[nodes])
+    )
+    # Each row has two sums: what it survived, and the rise across its interval.
+    slot = 2 * block.owner + (np.arange(len(start)) >= block.survived)
+    sums = _data("sums", np.zeros(2 * len(rows)))[_data("slot", slot[np.append(flat, nodes)])]
+    sums = sums.inc(pt.concatenate([spent, weighted]))
+    bounded, exact = np.flatnonzero(rows.bounded), np.flatnonzero(rows.exact)
+    terms = (-sums[::2])[_data("bounded_rows", bounded)].inc(
+        pt.log1mexp(-sums[_data("rises", 2 * bounded + 1)])
+    )
+    return terms[_data("exact_rows", exact)].inc(
+        hazard_at(target, rows.take(exact), rows.left[exact], blocks, "event")
+    )
+
+
+def hazard_at(target: Target, rows: Rows, times: Array, blocks: dict[str, Any], name: str) -> Any:
+    """Each row's log hazard at a time of its own, with data apart from the rest of the graph."""
+    ops = replace(GRAPH, data=lambda key, value: _data(f"{name}_{key}", value))
+    return target.graph(ops, rows.at(times), blocks)[1](ops, "own", np.arange(len(rows)), times)
 
 
 def collapsed_model(geometry: Geometry) -> tuple[pm.Model, Parameters]:

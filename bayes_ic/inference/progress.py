@@ -4,11 +4,14 @@ import sys
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
 PATIENCE = 1.5
+_CURRENT: ContextVar[tuple[Progress, Any] | None] = ContextVar("wait", default=None)
 
 
 @contextmanager
@@ -24,14 +27,25 @@ def waiting(what: str, show: bool, total: int | None = None) -> Iterator[Callabl
     timer.daemon = True
     if show:
         timer.start()
+    token = _CURRENT.set((bar, task))
     try:
         yield lambda steps: bar.advance(task, steps)
     finally:
+        _CURRENT.reset(token)
         if show:
             timer.cancel()
             timer.join()
         if bar.live.is_started:
             bar.stop()
+
+
+def reporting(total: int) -> Callable[[int], None]:
+    """Turn the wait that is under way, if any, into a bar of so many steps."""
+    if (current := _CURRENT.get()) is None:
+        return lambda steps: None
+    bar, task = current
+    bar.update(task, total=total)
+    return lambda steps: bar.advance(task, steps)
 
 
 def _say(what: str) -> None:

@@ -84,7 +84,7 @@ def bootstrap(
     progressbar: bool,
 ) -> Resamples:
     """Refit ``count`` resamples. ``refit`` raises FitFailure for one that has no estimate."""
-    task = partial(_refit, refit, rows)
+    task = partial(_refit, refit, rows.in_order())
     found = repeat(task, count, random_seed, n_jobs, "Bootstrap", progressbar)
     kept = [estimate for estimate in found if estimate is not None]
     return Resamples(np.array(kept), count - len(kept))

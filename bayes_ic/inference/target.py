@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -12,12 +12,27 @@ from bayes_ic.data.rows import Rows
 from bayes_ic.inference.newton import maximise
 from bayes_ic.inference.smoothing import Marginal, Mode, best
 from bayes_ic.inference.space import Fixed, Space
+from bayes_ic.kernels.censored import Likelihood
 from bayes_ic.kernels.jet import Objective
 from bayes_ic.kernels.ops import Ops
 
 #: Builds a curve in a graph: ``curve(ops, name, owner, times)``, where ``owner`` holds each time's
 #: row and ``name`` is a prefix for any data that it adds.
 type GraphCurve = Callable[[Ops, str, Array, Array], Any]
+
+
+class Smooth(Protocol):
+    """Curves with a hazard, and so a likelihood for any rows."""
+
+    @property
+    def kinks(self) -> Array: ...
+
+    @property
+    def jumps(self) -> Array | None: ...
+
+    def objective(self, rows: Rows) -> Objective: ...
+
+    def likelihood(self, rows: Rows) -> Likelihood: ...
 
 
 @dataclass(frozen=True)
@@ -27,15 +42,21 @@ class Target:
     space: Space
     rows: Rows
     start: Array
-    #: The log-likelihood with its derivatives at one theta, and without them at many.
-    objective: Objective
-    totals: Callable[[Array], Array]
+    curves: Smooth
     #: ``graph(ops, rows, blocks)``: the cumulative hazard and the log hazard, in PyTensor.
     graph: Callable[[Ops, Rows, dict[str, Any]], tuple[GraphCurve, GraphCurve]]
-    #: Times at which the hazard may jump.
-    breaks: Array | None = None
     #: Whether the posterior is close to normal given one or two scales.
     suits_laplace: bool = True
+
+    @cached_property
+    def objective(self) -> Objective:
+        """The log-likelihood with its derivatives, at one theta."""
+        return self.curves.objective(self.rows)
+
+    @cached_property
+    def totals(self) -> Callable[[Array], Array]:
+        """The log-likelihood alone, at many."""
+        return self.curves.likelihood(self.rows).totals
 
     @cached_property
     def marginal(self) -> Marginal:

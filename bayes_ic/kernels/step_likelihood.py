@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numba
 import numpy as np
+from scipy import sparse
 
 from bayes_ic.arrays import Array
 from bayes_ic.kernels.step_system import System
@@ -17,7 +18,7 @@ def _hazards(
     entry: Array, low: Array, high: Array, kind: Array, weight: Array, risk: Array,
     increment: Array, total: Array, chance: Array,
 ) -> tuple[float, Array, Array, Array]:  # fmt: skip
-    """``chance`` is each row's 1 - exp(-risk * rise). See ``Evaluated`` for what is returned."""
+    """``chance`` is each row's 1 - exp(-risk * rise). See ``StepEvaluated`` for what is returned."""
     value, gain, cost = 0.0, np.zeros(len(total)), np.zeros(len(total))
     rows = np.zeros((6, len(kind)))
     for i in range(len(kind)):
@@ -108,7 +109,7 @@ class StepLikelihood:
         at = self._bounded
         return self.support.low[at], self.support.high[at], self.weight[at]
 
-    def __call__(self, beta: Array, increment: Array) -> "Evaluated":
+    def __call__(self, beta: Array, increment: Array) -> "StepEvaluated":
         support, total = self.support, self.support.within(increment)
         arrays = support.entry, support.low, support.high, support.kind, self.weight
         with np.errstate(all="ignore"):
@@ -125,11 +126,11 @@ class StepLikelihood:
                 value += weight @ np.log(own)
             gain, cost = onwards(gain, support.anchor), onwards(cost, support.anchor)
         value = value if np.isfinite(value + gain.sum() + cost.sum()) else -np.inf
-        return Evaluated(self, beta, increment, total, float(value), gain, cost, rows, diagonal)
+        return StepEvaluated(self, beta, increment, total, float(value), gain, cost, rows, diagonal)
 
 
 @dataclass(frozen=True)
-class Evaluated:
+class StepEvaluated:
     """The likelihood at one point. Its gradient in the increments is ``gain - cost``."""
 
     likelihood: StepLikelihood
@@ -166,15 +167,23 @@ class Evaluated:
             diagonal = diagonal - slope / np.where(total > 0, total, np.inf)
         return System(edges.low, edges.high, edges.weight, diagonal, cross, corner, edges.anchor)
 
-    def node_scores(self) -> Array:
-        """Each row's unweighted score in B at its entry, low and high nodes: (3, rows)."""
-        support, beta = self.likelihood.support, self.beta
-        risk, bounded = np.exp(self.likelihood.x @ beta), support.kind == BOUNDED
-        entry, low, high = (self.total[at] for at in (support.entry, support.low, support.high))
+    def row_scores(self, keep: Array) -> sparse.csr_array:
+        """Each row's unweighted score in beta and in B at the kept nodes."""
+        support, x = self.likelihood.support, self.likelihood.x
+        risk, bounded = np.exp(x @ self.beta), support.kind == BOUNDED
+        nodes = support.entry, support.low, support.high, np.maximum(support.low - 1, 0)
+        entry, low, high = (self.total[at] for at in nodes[:3])
         rise = np.where(bounded, high - low, np.inf)
+        jump = 1 / np.where(support.kind == BRESLOW, self.increment[support.low], np.inf)
         if self.likelihood.link == "po":
             odds = [risk / (1 + total * risk) for total in (entry, low, high)]
-            return np.array([odds[0], -odds[1] - 1 / rise, 1 / rise - odds[2] * bounded])
-        with np.errstate(over="ignore"):
-            event = risk / np.expm1(risk * rise)
-        return np.array([risk, -risk - event, event])
+            values = [odds[0], -odds[1] - 1 / rise, 1 / rise - odds[2] * bounded, jump]
+        else:
+            event = risk * np.exp(-risk * rise) / -np.expm1(-risk * rise)
+            values = [risk, jump - risk - event, event, -jump]
+        number = np.cumsum(keep) - 1
+        places = np.tile(np.arange(len(x)), 4), number[np.concatenate(nodes)]
+        by_node = sparse.csr_array((np.concatenate(values), places), (len(x), number[-1] + 1))
+        return sparse.hstack(
+            [x * (self.rows[0] / self.likelihood.weight)[:, None], by_node], format="csr"
+        )

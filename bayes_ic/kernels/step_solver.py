@@ -12,9 +12,13 @@ import numba
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.kernels.step_likelihood import Evaluated, StepLikelihood, onwards
+from bayes_ic.kernels.step_likelihood import StepEvaluated, StepLikelihood, onwards
+from bayes_ic.kernels.step_paths import PathEvaluated, PathLikelihood
 from bayes_ic.kernels.step_system import System
 from bayes_ic.kernels.support import BRESLOW, CENSORED, running_sum
+
+type Likelihood = StepLikelihood | PathLikelihood
+type Evaluated = StepEvaluated | PathEvaluated
 
 
 @dataclass(frozen=True)
@@ -56,7 +60,7 @@ def _candidates(active: Array, gain: Array, cost: Array, tolerance: float) -> tu
     return keep, found
 
 
-def feasible(likelihood: StepLikelihood, increment: Array) -> Array:
+def feasible(likelihood: Likelihood, increment: Array) -> Array:
     """Give every event a positive probability, adding small increments where one has none."""
     support = likelihood.support
     chosen = (increment > 0) | support.anchor
@@ -65,7 +69,7 @@ def feasible(likelihood: StepLikelihood, increment: Array) -> Array:
     return np.where(chosen & ~support.anchor & (increment == 0), small, increment)
 
 
-def rough_start(likelihood: StepLikelihood) -> Array:
+def rough_start(likelihood: Likelihood) -> Array:
     """Hazards on a few nodes, with each event spread evenly over those in its interval."""
     support, weight = likelihood.support, likelihood.weight
     chosen = support.anchor.copy()
@@ -163,7 +167,7 @@ def _pruned(at: Evaluated) -> Evaluated:
 
 
 def solve(
-    likelihood: StepLikelihood,
+    likelihood: Likelihood,
     beta: Array,
     increment: Array,
     *,

@@ -61,6 +61,8 @@ def _set_limits(ax: Axes, table: pd.DataFrame, ylabel: str) -> None:
         ax.axhline(1, color="0.4", lw=0.7)
         ax.set(yscale="log", ylim=(low, high))
         style.ratio_axis(ax.yaxis, high / low)
+    elif ylabel.startswith("Slope"):
+        ax.axhline(0, color="0.4", lw=0.7)
     elif values["estimate"].notna().any():
         ax.set_ylim(0, 1.04 * min(values.max().max(), 2.5 * values["estimate"].max()))
 

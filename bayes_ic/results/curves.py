@@ -20,6 +20,8 @@ class Curves(ABC):
 
     #: What happens after the last observed time, in words.
     tail = "the fitted law is extended"
+    #: Whether the curves move in steps, and so have no hazard.
+    stepped = False
 
     @abstractmethod
     def cumulative_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array: ...

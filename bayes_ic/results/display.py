@@ -45,6 +45,11 @@ def data_lines(data: Observations) -> list[str]:
     lines = [f"{sum(counts.values()):,} subjects: {kinds}."]
     if late := int(data.table.weight @ (data.table.entry > 0)):
         lines.append(f"{late:,} entered late (left truncation).")
+    if data.table.tracks is not None:
+        changes = len(data.table.tracks.start) - len(data.table)
+        lines.append(
+            f"Covariates change {changes:,} times in all, along the paths of {data.roles.id!r}."
+        )
     lines += [
         f"{role.capitalize()}: {len(data.levels(role)):,} levels of {name!r}."
         for role, name in data.roles.groupings.items()
@@ -69,6 +74,8 @@ def sections(result: "Result") -> list[Section]:
             f"Estimates are {effect.coefficient}s: {effect.reading}. "
             "Limits are 95%, and ratio is exp(estimate)."
         )
+        marks = {term: f"{term} (average)" for term in result._layout.averaged}
+        summary = summary.rename(index=marks)
         found.append(Section("Coefficients", [line], summary))
     if len(parameters := result.parameters()):
         shown = parameters.columns.intersection(["estimate", "se", "lower", "upper", "r_hat"])

@@ -5,9 +5,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_ic.data.newdata import typical
 from bayes_ic.errors import DataError, choose
 from bayes_ic.results.display import EFFECTS
 from bayes_ic.results.quantities import QUANTITIES
+from bayes_ic.results.scenarios import Options, scenario
 from bayes_ic.results.steps import StepPredictor
 
 if TYPE_CHECKING:
@@ -15,7 +17,15 @@ if TYPE_CHECKING:
 
     from bayes_ic.results.result import Result
 
-KINDS = ("survival", "hazard", "cumulative_hazard", "hazard_ratio", "forest", "bootstrap")
+KINDS = (
+    "survival",
+    "hazard",
+    "cumulative_hazard",
+    "hazard_ratio",
+    "hazard_trend",
+    "forest",
+    "bootstrap",
+)
 MAX_CURVES = 24
 
 
@@ -40,6 +50,7 @@ def plot(
     times: Any,
     level: float,
     label: str | None,
+    options: Options,
 ) -> "Axes":
     from bayes_ic.plots.curves import draw_boxes, draw_curves
     from bayes_ic.plots.distribution import draw_distribution
@@ -47,7 +58,7 @@ def plot(
 
     choose("kind", kind, KINDS)
     label = result._label if label is None else label
-    if kind in ("forest", "bootstrap") and (newdata is not None or times is not None):
+    if kind in ("forest", "bootstrap") and (newdata is not None or times is not None or options):
         raise ValueError(f"A {kind} plot shows coefficients: newdata and times do not apply.")
     if kind == "bootstrap":
         if (resamples := getattr(result, "resamples", None)) is None:
@@ -57,29 +68,42 @@ def plot(
         if not len(table := result.summary(level)):
             raise ValueError("This model has no coefficients for a forest plot. Plot 'survival'.")
         return draw_forest(ax, table, EFFECTS[result._description.effect].ratio, level, label)
-    predictor = result._predictor
-    shown, subjects = result._data.encode(newdata)
-    if len(shown) > MAX_CURVES:
-        raise DataError(f"A plot takes up to {MAX_CURVES} rows of newdata, not {len(shown):,}.")
-    names = group_labels(shown)
+    if kind == "hazard_ratio" and result._description.effect == "none":
+        raise ValueError("This model has no hazard ratio. Fit CoxPH or SplinePH for one.")
+    if newdata is None and kind == "hazard_ratio" and not options.get("standardise"):
+        newdata = _compared(result)
+    case = scenario(result, newdata, options)
+    predictor, names = case.predictor, group_labels(case.shown)
+    if len(names) > MAX_CURVES:
+        raise DataError(f"A plot takes up to {MAX_CURVES} rows of newdata, not {len(names):,}.")
+    if predictor.simultaneous:
+        label += ", simultaneous"
     times = np.sort(
         predictor.places("survival", predictor.plot_times(kind) if times is None else times)
     )
     if kind != "hazard_ratio":
-        table = predictor.table(kind, newdata, times, level)
-        ax = draw_curves(ax, table, names, QUANTITIES[kind].label, level, label)
-        if isinstance(predictor, StepPredictor):
-            draw_boxes(ax, predictor.boxes(kind, subjects), names)
+        ax = draw_curves(
+            ax, case.table(kind, times, level), names, QUANTITIES[kind].label, level, label
+        )
+        if isinstance(predictor, StepPredictor) and predictor.curves is predictor.curves.base:
+            draw_boxes(ax, predictor.boxes(kind, case.subjects), names)
         return ax
-    if result._description.effect == "none":
-        raise ValueError("This model has no hazard ratio. Fit CoxPH or SplinePH for one.")
-    if len(shown) == 1:
+    if len(names) == 1:
         raise DataError("A hazard ratio needs two rows of newdata: the reference, then the other.")
-    first = subjects.take(slice(0, 1))
     ratios = [
-        predictor.contrast("hazard", subjects.take(slice(at, at + 1)), first, times, "ratio", level)
-        for at in range(1, len(shown))
+        predictor.contrast("hazard", case.one(at), case.one(0), times, "ratio", level).assign(
+            row=at
+        )
+        for at in range(1, len(names))
     ]
-    table = pd.concat([ratio.assign(row=at) for at, ratio in enumerate(ratios)])
     against = [f"{name} against {names[0]}" for name in names[1:]]
-    return draw_curves(ax, table, against, "Hazard ratio", level, label)
+    return draw_curves(ax, pd.concat(ratios), against, "Hazard ratio", level, label)
+
+
+def _compared(result: "Result") -> pd.DataFrame:
+    """The values of the covariate whose effect varies, or else of the first, in one stratum."""
+    data, variables = result._data, result._data.design.terms.variables
+    focus = result._layout.focus if result._layout.focus in variables else None
+    return typical(data, focus or next(iter([*data.design.levels, *variables]), None)).iloc[
+        :: data.strata
+    ]

@@ -29,7 +29,9 @@ def _by_subject(post: "Posterior", values: Array, dims: tuple[str, ...] = ()) ->
 
 def pointwise(post: "Posterior") -> "xr.DataArray":
     """The log-likelihood of each subject at each draw."""
-    terms = post._layout.curves.likelihood(post._data.rows).pointwise(post._uncertainty.draws)
+    terms = post._layout.curves.likelihood(
+        post._data.rows.in_groups(len(post._data.levels("frailty")))
+    ).pointwise(post._uncertainty.draws)
     return _by_subject(post, terms.reshape(*post._sampled.draws.shape[:2], -1), ("chain", "draw"))
 
 
@@ -37,7 +39,10 @@ def loo(post: "Posterior") -> Any:
     from arviz_stats.base import array_stats
     from arviz_stats.utils import ELPDDataLOO
 
-    rows, draws = post._data.rows, post._uncertainty.draws
+    rows, draws = (
+        post._data.rows.in_groups(len(post._data.levels("frailty"))),
+        post._uncertainty.draws,
+    )
     efficiency = np.nanmean(mixing(post._sampled, post._sampled.draws)["ess_bulk"]) / len(draws)
     left_out, fitted, shape = np.empty((3, len(rows)))
     for part in chunks(len(rows), len(draws), 1 << 22):

@@ -13,8 +13,9 @@ from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Subjects
 from bayes_ic.errors import DataError, ExtrapolationWarning, choose, warn
 from bayes_ic.results.curves import Curves
+from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.quantities import QUANTITIES, draw_times
-from bayes_ic.results.uncertainty import Band, Uncertainty
+from bayes_ic.results.uncertainty import Band, Functional, Uncertainty
 
 OWN_COLUMNS = ("row", "time", "q", "horizon", "estimate", "lower", "upper")
 #: The most function values held at once while limits are found.
@@ -26,6 +27,7 @@ class Predictor:
     data: Observations
     curves: Curves
     uncertainty: Uncertainty
+    simultaneous: bool = False
 
     @property
     def last(self) -> float:
@@ -34,6 +36,8 @@ class Predictor:
     def places(self, quantity: str, at: Any) -> Array:
         """Validate the times, shares or horizons of a prediction, or supply the default times."""
         axis = QUANTITIES[quantity].axis
+        if self.simultaneous and axis != "time":
+            raise ValueError("Simultaneous limits are for curves over time.")
         if at is None and axis == "time":
             return np.linspace(self.curves.origin, self.last, 101)[1:]
         name = "times" if axis == "time" else axis
@@ -71,47 +75,73 @@ class Predictor:
             )
         if asked and (times < self.curves.origin).any():
             warn(
-                f"Nobody was observed before time {self.curves.origin:g}. The curves are those of "
-                "subjects who reach it, and the hazard before it is unknown.",
+                f"The curves are those of subjects who reach time {self.curves.origin:g}, the first "
+                "entry or the one given. They say nothing about earlier times.",
                 ExtrapolationWarning,
             )
 
-    def _chunked(self, band: Callable[[slice, slice], Band], rows: int, places: int) -> Array:
-        found = np.empty((3, rows, places))
-        cost = self.uncertainty.cost
-        for part in chunks(places, cost, min(_HELD, 200 * cost)):
-            for who in chunks(rows, cost * (part.stop - part.start), _HELD):
-                found[:, who, part] = band(who, part)
+    def _bands(
+        self,
+        function: Callable[[slice, slice], Functional],
+        band: Callable[[slice, slice, float], Band],
+        rows: int,
+        at: Array,
+        level: float,
+    ) -> Array:
+        """Fill (3, rows, places) in chunks; if ``simultaneous``, each row at a level of its own."""
+        found, cost = np.empty((3, rows, len(at))), self.uncertainty.cost
+        width = min(len(at), 200, max(1, _HELD // cost))
+        for who in chunks(rows, _HELD if self.simultaneous else cost * width, _HELD):
+            own = (
+                self.uncertainty.joint_level(function(who, slice(None)), level)
+                if self.simultaneous
+                else level
+            )
+            for part in chunks(len(at), size=width):
+                found[:, who, part] = band(who, part, own)
         return found
 
+    def _function(self, quantity: str, subjects: Subjects, at: Array) -> Functional:
+        return lambda theta: QUANTITIES[quantity].unbounded(
+            self.curves, theta, subjects, at, self.last
+        )
+
     def unbounded_band(self, quantity: str, subjects: Subjects, at: Array, level: float) -> Band:
-        """The band on the quantity's working scale."""
-        kind = QUANTITIES[quantity]
+        """The pointwise band on the quantity's working scale."""
         return self.uncertainty.band(
-            lambda theta: kind.unbounded(self.curves, theta, subjects, at, self.last),
-            level,
-            at if kind.axis == "time" else None,
+            self._function(quantity, subjects, at), level, self._times(quantity, at)
+        )
+
+    def _times(self, quantity: str, at: Array) -> Array | None:
+        """The times at which the family's own curves are read, if they are few and known."""
+        return (
+            at if QUANTITIES[quantity].axis == "time" and self.curves is self.curves.base else None
         )
 
     def band(self, quantity: str, subjects: Subjects, at: Array, level: float) -> Array:
         """Estimate, lower and upper: (3, subjects, places)."""
-        found = self._chunked(
-            lambda who, part: self.unbounded_band(quantity, subjects.take(who), at[part], level),
+        found = self._bands(
+            lambda who, part: self._function(quantity, subjects.take(who), at[part]),
+            lambda who, part, level: self.unbounded_band(
+                quantity, subjects.take(who), at[part], level
+            ),
             len(subjects),
-            len(at),
+            at,
+            level,
         )
         with np.errstate(over="ignore"):
             found = QUANTITIES[quantity].natural(found, at)
         return found[[0, 2, 1]] if quantity == "survival" else found
 
-    def table(self, quantity: str, newdata: Any, at: Any, level: float) -> pd.DataFrame:
-        """Every row of ``newdata`` at every place."""
+    def table(
+        self, quantity: str, shown: pd.DataFrame, subjects: Subjects, at: Any, level: float
+    ) -> pd.DataFrame:
+        """Every subject at every place."""
         axis, places = QUANTITIES[quantity].axis, self.places(quantity, at)
-        shown, subjects = self.data.encode(newdata)
         limits.check_predictions(len(shown) * len(places), "Ask for fewer rows or times at once.")
         found = self.band(quantity, subjects, places, level)
         self._check_range(found[0] if axis == "q" else places, axis != "q")
-        if quantity == "hazard":
+        if quantity.startswith("hazard"):
             found[:, :, places < self.curves.origin] = np.nan
         row = np.repeat(np.arange(len(shown)), len(places))
         values = dict(zip(("estimate", "lower", "upper"), found.reshape(3, -1), strict=True))
@@ -119,34 +149,30 @@ class Predictor:
         table.insert(0, "row", row)
         return table
 
-    def setting(self, values: Any, name: str) -> Subjects:
-        """One subject; covariates that are not given stay at their typical values."""
-        shown = self.data.completed(values, name)
-        if len(shown) != 1:
-            raise DataError(f"{name} must describe one subject, not {len(shown)}.")
-        return self.data.encode(shown)[1]
-
     def contrast(
         self, quantity: str, a: Subjects, b: Subjects, at: Any, kind: str, level: float
     ) -> pd.DataFrame:
         choose("kind", kind, ("difference", "ratio"))
         measure, places = QUANTITIES[quantity], self.places(quantity, at)
 
-        def band(_: slice, part: slice) -> Band:
-            def function(theta: Array) -> Array:
-                first, second = (
-                    measure.unbounded(self.curves, theta, who, places[part], self.last)
-                    for who in (a, b)
-                )
+        def function(_: slice, part: slice) -> Functional:
+            each = [self._function(quantity, who, places[part]) for who in (a, b)]
+
+            def compared(theta: Array) -> Array:
+                first, second = (own(theta) for own in each)
                 if kind == "ratio" and quantity not in ("survival", "rmst"):
                     return first - second  # these are logs already
                 first, second = (measure.natural(x, places[part]) for x in (first, second))
                 return np.log(first / second) if kind == "ratio" else first - second
 
-            times = places[part] if measure.axis == "time" else None
-            return self.uncertainty.band(function, level, times)
+            return compared
 
-        found = self._chunked(band, 1, len(places))[:, 0]
+        def band(who: slice, part: slice, level: float) -> Band:
+            return self.uncertainty.band(
+                function(who, part), level, self._times(quantity, places[part])
+            )
+
+        found = self._bands(function, band, 1, places, level)[:, 0]
         if measure.axis == "q":
             times = np.array([self.band(quantity, who, places, level)[0] for who in (a, b)])
         self._check_range(times if measure.axis == "q" else places, measure.axis != "q")
@@ -156,7 +182,7 @@ class Predictor:
     def impute(self, thetas: Array, rng: np.random.Generator) -> pd.DataFrame:
         subjects = self.data.expanded
         times = draw_times(
-            self.curves, thetas, self.data.standardised.take(subjects), self.last, rng
+            AlongPaths(self.curves), thetas, self.data.standardised.take(subjects), self.last, rng
         )
         return pd.DataFrame(
             {

@@ -97,6 +97,16 @@ def _log_hazard(curves: Curves, theta: Array, who: Subjects, at: Array, last: fl
     return curves.log_hazard(theta, who, at[None, None])
 
 
+def _log_hazard_slope(curves: Curves, theta: Array, who: Subjects, at: Array, last: float) -> Array:
+    reach = (last - curves.origin) / 20
+    low, high = (
+        np.maximum(at - reach, (at + curves.origin) / 2),
+        np.minimum(at + reach, np.maximum(at, last)),
+    )
+    before, after = (curves.log_hazard(theta, who, end[None, None]) for end in (low, high))
+    return (after - before) / (high - low)
+
+
 def _log_quantile(curves: Curves, theta: Array, who: Subjects, at: Array, last: float) -> Array:
     low, high = np.full((1, 1, 1), last / _REACH), np.full((1, 1, 1), last * _REACH)
     return np.log(invert(curves, theta, who, -np.log1p(-at)[None, None], low, high))
@@ -113,6 +123,7 @@ QUANTITIES = {
     "cumulative_hazard": Quantity(
         "time", "Cumulative hazard", _log_cumulative, lambda x, at: np.exp(x)
     ),
+    "hazard_trend": Quantity("time", "Slope of the log hazard", _log_hazard_slope, lambda x, at: x),
     "quantile": Quantity("q", "Quantile", _log_quantile, lambda x, at: np.exp(x)),
     "rmst": Quantity(
         "horizon", "Restricted mean", _logit_mean, lambda x, at: at * special.expit(x)

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from bayes_ic.inference.resampling import Seed
 from bayes_ic.results import display, drawing
 from bayes_ic.results.curves import Curves, Linear
 from bayes_ic.results.predictions import Predictor
+from bayes_ic.results.scenarios import Options, pair, scenario
 from bayes_ic.results.steps import StepCurves, StepPredictor
 from bayes_ic.results.uncertainty import Uncertainty
 
@@ -32,6 +33,7 @@ class Description:
     effect: str
     #: The constructor's arguments that are not columns, enough to build the model again.
     arguments: dict[str, Any]
+    follows_paths: bool
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,11 @@ class Layout:
     coefficients: Linear
     parameters: Linear
     notes: list[str] = field(default_factory=list)
+    #: Terms whose coefficients are averages over time, and the covariate that a plot should vary.
+    averaged: list[str] = field(default_factory=list)
+    focus: str | None = None
+    #: Where the log of the frailty's SD lies in theta, if there is one.
+    frailty: int = -1
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -116,31 +123,86 @@ class Result(ABC):
         table.loc[quantities.positive, table.columns.intersection(meaningless)] = np.nan
         return table
 
-    def survival(self, newdata: Any = None, times: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def survival(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        level: float = 0.95,
+        **options: Unpack[Options],
+    ) -> pd.DataFrame:
         """The probability of being free of the event, for every row of ``newdata`` at every time.
 
         ``newdata=None`` means the levels of the first categorical term, with the other covariates
         at typical values. ``times=None`` means 100 times across the follow-up.
-        """
-        return self._predictor.table("survival", newdata, times, level)
 
-    def hazard(self, newdata: Any = None, times: Any = None, level: float = 0.95) -> pd.DataFrame:
+        Every prediction, contrast and plot takes these options:
+
+        given : float
+            Condition on being free of the event at this time.
+        standardise : bool
+            Average over the sample's covariates, except those that ``newdata`` sets.
+        simultaneous : bool
+            Give limits that hold at all the times at once, for each row.
+        paths : Paths
+            The covariates' paths, for the subjects whose ids are in ``newdata``.
+        frailty : {"new", "average"}
+            Where ``newdata`` names no cluster: for one unseen cluster, or averaged over all.
+        """
+        return scenario(self, newdata, options).table("survival", times, level)
+
+    def hazard(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        level: float = 0.95,
+        **options: Unpack[Options],
+    ) -> pd.DataFrame:
         """The rate of events among those still free of one. Arguments as for ``survival``."""
-        return self._predictor.table("hazard", newdata, times, level)
+        return scenario(self, newdata, options).table("hazard", times, level)
 
     def cumulative_hazard(
-        self, newdata: Any = None, times: Any = None, level: float = 0.95
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        level: float = 0.95,
+        **options: Unpack[Options],
     ) -> pd.DataFrame:
         """Minus the log of survival. Arguments as for ``survival``."""
-        return self._predictor.table("cumulative_hazard", newdata, times, level)
+        return scenario(self, newdata, options).table("cumulative_hazard", times, level)
 
-    def quantile(self, newdata: Any = None, q: Any = 0.5, level: float = 0.95) -> pd.DataFrame:
+    def hazard_trend(
+        self,
+        newdata: Any = None,
+        times: Any = None,
+        level: float = 0.95,
+        **options: Unpack[Options],
+    ) -> pd.DataFrame:
+        """The slope of the log hazard, and in ``direction`` whether it is credibly not zero.
+
+        The slope is taken across a tenth of the follow-up. Limits are simultaneous unless asked
+        otherwise, since the eye picks among many times.
+        """
+        table = scenario(self, newdata, {"simultaneous": True} | options).table(
+            "hazard_trend", times, level
+        )  # type: ignore[arg-type]
+        signs = [table["lower"] > 0, table["upper"] < 0]
+        return table.assign(direction=np.select(signs, ["rising", "falling"], "unclear"))
+
+    def quantile(
+        self, newdata: Any = None, q: Any = 0.5, level: float = 0.95, **options: Unpack[Options]
+    ) -> pd.DataFrame:
         """The time by which a share ``q`` has had the event; inf if the curve never gets there."""
-        return self._predictor.table("quantile", newdata, q, level)
+        return scenario(self, newdata, options).table("quantile", q, level)
 
-    def rmst(self, newdata: Any = None, horizon: Any = None, level: float = 0.95) -> pd.DataFrame:
+    def rmst(
+        self,
+        newdata: Any = None,
+        horizon: Any = None,
+        level: float = 0.95,
+        **options: Unpack[Options],
+    ) -> pd.DataFrame:
         """The mean event-free time up to ``horizon``, by default the last observed time."""
-        return self._predictor.table("rmst", newdata, horizon, level)
+        return scenario(self, newdata, options).table("rmst", horizon, level)
 
     def contrast(
         self,
@@ -153,6 +215,7 @@ class Result(ABC):
         q: Any = None,
         horizon: Any = None,
         level: float = 0.95,
+        **options: Unpack[Options],
     ) -> pd.DataFrame:
         """Setting ``a`` minus setting ``b``, or with ``kind="ratio"`` a over b.
 
@@ -169,9 +232,8 @@ class Result(ABC):
             raise ValueError(f"{stray[0]} does not apply to a contrast of {quantity!r}.")
         if quantity in ("median", "quantile"):
             quantity, at = "quantile", 0.5 if at is None else at
-        predictor = self._predictor
-        settings = predictor.setting(a, "a"), predictor.setting(b, "b")
-        return predictor.contrast(quantity, *settings, at, kind, level)
+        both = pair(self, a, b, options)
+        return both.predictor.contrast(quantity, both.one(0), both.one(1), at, kind, level)
 
     def impute(self, draws: int = 20, random_seed: Seed = None) -> pd.DataFrame:
         """Event times drawn inside each row's interval: ``draw``, ``row`` and ``time``.
@@ -193,13 +255,16 @@ class Result(ABC):
         times: Any = None,
         level: float = 0.95,
         label: str | None = None,
+        **options: Unpack[Options],
     ) -> "Axes":
-        """Draw "survival", "hazard", "cumulative_hazard", "hazard_ratio", "forest" or "bootstrap".
+        """Draw "survival", "hazard", "cumulative_hazard", "hazard_ratio" or "forest".
+
+        Also "hazard_trend", and for a bootstrapped fit "bootstrap".
 
         Pass the Axes of one result to another to overlay them: groups keep their colours, and
         each result gets its own line style and ``label``. Hazard ratios are against the first row.
         """
-        return drawing.plot(self, kind, newdata, ax, times, level, label)
+        return drawing.plot(self, kind, newdata, ax, times, level, label, options)
 
     def __repr__(self) -> str:
         return display.as_text(display.sections(self))

@@ -40,6 +40,7 @@ class StepCurves(Curves):
     side: str = "even"
 
     tail = "the curve is held at its last value"
+    stepped = True
 
     @property
     def origin(self) -> float:

@@ -64,6 +64,10 @@ class Uncertainty(ABC):
     def band(self, function: Functional, level: float, times: Array | None = None) -> Band:
         """The estimate and pointwise limits. ``times`` are those that the function looks at."""
 
+    def joint_level(self, function: Functional, level: float) -> float:
+        """The pointwise level at which the whole band holds the function with chance ``level``."""
+        return level
+
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         """Parameter vectors that carry the error, where they can; else the estimate."""
         return np.tile(self.theta, (count, 1))
@@ -111,6 +115,14 @@ class Delta(Uncertainty):
             variance = sum((block**2).sum(axis=0) for block in self.errors(function, times))
             margin = z * np.sqrt(variance)
             return estimate, estimate - margin, estimate + margin
+
+    def joint_level(self, function: Functional, level: float) -> float:
+        moves = np.nan_to_num(np.concatenate(list(self.errors(function, None))), posinf=0, neginf=0)
+        moves = moves.reshape(len(moves), -1)
+        moves = np.linalg.qr(moves / np.maximum(np.linalg.norm(moves, axis=0), 1e-300), mode="r")
+        noise = np.random.default_rng(0).standard_normal((10_000, len(moves)))
+        largest = np.quantile(np.abs(noise @ moves).max(axis=1), level)
+        return max(level, float(2 * special.ndtr(largest) - 1))
 
     @property
     def cost(self) -> int:
@@ -163,6 +175,15 @@ class Draws(Uncertainty):
         tails = [0.5, (1 - level) / 2, (1 + level) / 2]
         median, lower, upper = quantiles(evaluate(function, self.draws), tails)
         return median if self.posterior else evaluate(function, self.theta[None])[0], lower, upper
+
+    def joint_level(self, function: Functional, level: float) -> float:
+        check_level(level)
+        values, count = evaluate(function, self.draws).reshape(len(self.draws), -1), len(self.draws)
+        ordered, depth = np.sort(values, axis=0), np.full(count, count)
+        for own, line in zip(values.T, ordered.T, strict=True):
+            inward = np.minimum(line.searchsorted(own, "right"), count - line.searchsorted(own))
+            depth = np.minimum(depth, inward - 1)
+        return float(np.clip(1 - 2 * np.quantile(depth, 1 - level) / (count - 1), level, 1 - 1e-12))
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         return self.draws[rng.choice(len(self.draws), count, replace=count > len(self.draws))]

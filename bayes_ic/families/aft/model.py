@@ -10,8 +10,8 @@ from bayes_ic.data.rows import Rows
 from bayes_ic.errors import DataError, choose
 from bayes_ic.families.aft import equations, mixture
 from bayes_ic.families.aft.equations import Equation
-from bayes_ic.families.fitting import Estimate, smoothed_estimate
-from bayes_ic.families.gridded import graph_predictor
+from bayes_ic.families.fitting import Estimate, smoothed_estimate, undetermined
+from bayes_ic.families.gridded import graph_predictor, smoothed_block
 from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.parametric import ParametricCurves
 from bayes_ic.families.sampling import Bayes
@@ -42,8 +42,8 @@ class AFT(Model):
     - ``"rank"``: ``score`` is "logrank", "wilcoxon" or "gehan"; right-censored data.
     - ``"ritov"``: ``psi`` is "identity" (Buckley-James) or "huber"; right-censored data.
 
-    The arguments are those shared by all models. Priors: ``beta`` or a term, ``location`` (of log
-    time, at the covariates' means), ``scale`` and ``smoothing_sd``.
+    The arguments are those shared by all models. Priors: ``beta`` or a term, and for the
+    mixture's log weights ``tilt``, ``curvature`` and ``smoothing_sd``.
     """
 
     methods = ("smooth", "rabinowitz", "li-pu", "rank", "ritov")
@@ -55,9 +55,7 @@ class AFT(Model):
         super().__init__(formula, data, {}, **shared)
 
     def _prepare(self) -> None:
-        columns, self._unit = mixture.departures()
-        centre = self._data.rows.log_centre
-        self._curves = mixture.MixtureCurves(centre, mixture.CENTRES, mixture.WIDTH, columns)
+        self._columns, self._unit = mixture.weight_columns()
 
     def _pilot(self, precision: float = 0.0) -> Maximum:
         """The log-logistic fit, which is quick and cares little about outliers."""
@@ -67,45 +65,33 @@ class AFT(Model):
             curves.objective(rows), np.zeros(rows.x.shape[1] + 2), precision, tolerance=1e-10
         )
 
-    def _start(self) -> Array:
-        start = self._pilot(0.1).theta
-        start[-1] += np.log(np.pi / np.sqrt(3))
-        return np.append(start, np.zeros(self._curves.columns.shape[1]))
-
-    def _space(self, priors: PriorChoices | None) -> Space:
-        choices, rate = priors or PriorChoices(None), self._data.rows.crude_rate
-        location = choices.get("location", Prior("Normal", mu=-np.log(rate), sigma=2.5))
-        scale = choices.get("scale", Prior("LogNormal", mu=0, sigma=1))
-        smoothing = choices.get("smoothing_sd", Prior("HalfNormal", sigma=0.5 / self._unit))
-        return Space(
+    def _smooth(self, priors: PriorChoices | None) -> tuple[mixture.MixtureCurves, Space, Array, Layout]:
+        """The mixture on a grid placed by a pilot, which a faint penalty keeps finite."""
+        *beta, location, log_scale = self._pilot(0.1).theta
+        place = self._data.rows.log_centre + location, float(np.exp(log_scale) * np.pi / np.sqrt(3))
+        curves = mixture.MixtureCurves(*place, mixture.CENTRES, mixture.WIDTH, self._columns)
+        choices = priors or PriorChoices(None)
+        space = Space(
             [
                 self._beta(priors),
-                Fixed("location", [location], shift=self._curves.centre),
-                Fixed("scale", [scale]),
-                Random(
-                    "bend",
-                    self._curves.columns.shape[1],
-                    [Fixed("smoothing_sd", [smoothing])],
-                    self._unit,
-                ),
+                Fixed("tilt", [choices.get("tilt", Prior("Normal", sigma=1))]),
+                Fixed("curvature", [choices.get("curvature", Prior("Normal", sigma=0.5))]),
+                smoothed_block("bend", self._columns.shape[1] - 2, self._unit, choices, 0.5),
             ]
         )
+        entries = [(name, pick(space.places[name].start), 0.0, name == "smoothing_sd") for name in ("tilt", "curvature", "smoothing_sd")]
+        start = np.append(beta, np.zeros(self._columns.shape[1]))
+        return curves, space, start, Layout(curves, self._coefficients(), Linear.of(entries))
 
-    def _layout(self, space: Space) -> Layout:
-        data = self._data
-        entries = [
-            ("intercept", np.append(-data.centre / data.spread, 1.0), self._curves.centre, False),
-            ("scale", pick(space.places["scale"].start), 0.0, True),
-            ("smoothing_sd", pick(space.size), 0.0, True),
-        ]
-        return Layout(self._curves, self._coefficients(), Linear.of(entries))
+    def _unbounded(self) -> Array:
+        """The grid would stop a coefficient that has no bound, so the pilot has to tell."""
+        return self._pilot().undetermined[: len(self._data.spread)]
 
     def _fit_smooth(self) -> Estimate:
-        space = self._space(None)
-        layout, rows = self._layout(space), self._data.rows
-        return smoothed_estimate(
-            self._curves.objective, space, self._start(), layout, rows, "the errors are normal"
-        )
+        curves, space, start, layout = self._smooth(None)
+        found = smoothed_estimate(curves.objective, space, start, layout, self._data.rows, "the errors are normal")
+        lost = self._unbounded()
+        return replace(found, problems=[undetermined(lost, layout)]) if lost.any() else found
 
     def _solve(self, equation: Equation) -> Estimate:
         return equation.estimate(
@@ -157,17 +143,10 @@ class AFT(Model):
         )
 
     def _posterior(self, priors: PriorChoices) -> Bayes:
-        space, curves, rows = self._space(priors), self._curves, self._data.rows
+        curves, space, start, layout = self._smooth(priors)
 
         def graph(ops: Ops, rows: Rows, blocks: dict[str, Any]) -> tuple[GraphCurve, GraphCurve]:
-            return curves.graph(ops, graph_predictor(ops, rows, blocks), blocks)
+            own = ops.xp.concatenate([blocks[name] for name in ("tilt", "curvature", "bend")])
+            return curves.graph(ops, graph_predictor(ops, rows, blocks), own)
 
-        target = Target(
-            space,
-            rows,
-            self._start(),
-            curves.objective(rows),
-            curves.likelihood(rows).totals,
-            graph,
-        )
-        return Bayes(target, self._layout(space))
+        return Bayes(Target(space, self._data.rows, start, curves, graph), layout, self._unbounded())

@@ -11,7 +11,7 @@ from bayes_ic.families.fitting import Estimate, likelihood_errors, problems_of, 
 from bayes_ic.families.gridded import Walk, graph_predictor, place_nodes
 from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.odds.shen import Search, ShenLikelihood
-from bayes_ic.families.odds.sieve import SieveCurves, SieveLikelihood
+from bayes_ic.families.odds.sieve import SieveCurves
 from bayes_ic.families.sampling import Bayes
 from bayes_ic.families.stepwise import StepModel, step_estimate
 from bayes_ic.inference.newton import maximise
@@ -85,7 +85,7 @@ class ProportionalOdds(Model):
     def _fit_huang_rossini(self) -> Estimate:
         rows, terms = self._data.rows, slice(len(self._data.spread))
         curves, start = self._sieve([np.eye(len(self._knots) - 1)])
-        found = maximise(SieveLikelihood(curves, rows), start, tolerance=1e-10, max_iter=500)
+        found = maximise(curves.objective(rows), start, tolerance=1e-10, max_iter=500)
         layout = Layout(
             curves,
             self._coefficients(),
@@ -97,9 +97,7 @@ class ProportionalOdds(Model):
             found.theta,
             layout,
             likelihood_errors(found, curves, rows),
-            lambda drawn: reliable(
-                maximise(SieveLikelihood(curves, drawn), start, tolerance=1e-7), terms
-            ),
+            lambda drawn: reliable(maximise(curves.objective(drawn), start, tolerance=1e-7), terms),
             found.value,
             len(found.theta),
             problems_of(found, layout, terms),
@@ -108,7 +106,7 @@ class ProportionalOdds(Model):
 
     def _fit_shen(self, max_degree: int = 2, max_knots: int = 3) -> Estimate:
         self._refuse_knots("shen")
-        rows, strata = self._data.rows, self._data.strata
+        rows, strata, terms = self._data.rows, self._data.strata, slice(len(self._data.spread))
         limits = whole_number("max_degree", max_degree, 0), whole_number("max_knots", max_knots, 0)
         search = Search(rows, strata, *limits)
         chosen = search.run()
@@ -129,10 +127,10 @@ class ProportionalOdds(Model):
             found.theta,
             layout,
             likelihood_errors(found, curves, rows),
-            lambda drawn: reliable(maximise(objective(drawn), found.theta, tolerance=1e-8)),
+            lambda drawn: reliable(maximise(objective(drawn), chosen.found.theta, tolerance=1e-8), terms),
             found.value,
             len(found.theta),
-            problems_of(found, layout),
+            problems_of(found, layout, terms),
             {"knots": curves.edges[1:-1], "degrees": curves.degrees, "search": table},
         )
 
@@ -162,6 +160,5 @@ class ProportionalOdds(Model):
             own = ops.xp.concatenate([blocks[name] for name in ("slope", "step") if name in blocks])
             return curves.graph(ops, rows, graph_predictor(ops, rows, blocks), blocks["level"], own)
 
-        objective, totals = SieveLikelihood(curves, data.rows), curves.likelihood(data.rows).totals
-        target = Target(space, data.rows, start, objective, totals, graph, curves.jumps)
+        target = Target(space, data.rows, start, curves, graph)
         return Bayes(target, Layout(curves, self._coefficients(), Linear.of(entries)))

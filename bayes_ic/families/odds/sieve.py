@@ -82,6 +82,9 @@ class SieveCurves(Curves):
         odds, log_slope = self._log_odds(theta, subjects, times)
         return log_slope - NUMPY.softplus(-odds) - np.log(times)
 
+    def objective(self, rows: Rows) -> "SieveLikelihood":
+        return SieveLikelihood(self, rows)
+
     def graph(
         self, ops: Ops, rows: Rows, eta: Any, level: Any, own: Any
     ) -> tuple[GraphCurve, GraphCurve]:

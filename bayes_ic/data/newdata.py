@@ -1,0 +1,108 @@
+"""New subjects, for predictions: validated and coded as the fitted data were."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ic.arrays import Array
+from bayes_ic.data import columns
+from bayes_ic.data.observations import Observations
+from bayes_ic.data.paths import Paths, Pieces, measurements
+from bayes_ic.data.rows import Subjects
+from bayes_ic.errors import DataError, listed
+
+
+def typical(data: Observations, vary: str | None = None) -> pd.DataFrame:
+    """Every stratum at the levels of one covariate, with the others at their medians or modes.
+
+    That covariate is the first categorical one, or ``vary``; a numeric one gets two values, one
+    unit apart.
+    """
+    design, weight, values = data.design, data.table.weight, {}
+    for name in design.terms.variables:
+        if name in design.levels:
+            codes = columns.recode(data.frame[name], design.levels[name])
+            values[name] = design.levels[name][np.bincount(codes, weight).argmax()]
+        else:
+            values[name] = np.quantile(data.frame[name], 0.5, weights=weight, method="inverted_cdf")
+    grid, vary = data.strata_table, vary or next(iter(design.levels), None)
+    if vary is not None and vary not in grid:
+        shown = design.levels.get(vary) or [values[vary], values[vary] + 1]
+        grid = pd.DataFrame({vary: shown}).merge(grid, how="cross")
+    return grid.assign(**{name: value for name, value in values.items() if name not in grid})
+
+
+def check_setting(data: Observations, values: Any, what: str) -> pd.DataFrame:
+    """A table that sets some of the model's covariates. A dict may set nothing else."""
+    given = columns.as_frame(values, what)
+    known = [*data.design.terms.variables, *data.stratifiers, data.roles.frailty]
+    used = given.columns.isin(known)
+    if not used.any() or (isinstance(values, Mapping) and not used.all()):
+        raise DataError(
+            f"{what} sets {listed(given.columns) or 'nothing'}; the model's covariates are "
+            f"{listed(filter(None, known)) or 'none'}."
+        )
+    return given.loc[:, used]
+
+
+def completed(data: Observations, given: pd.DataFrame) -> pd.DataFrame:
+    """Fill the covariates that a table leaves out with typical values."""
+    usual = typical(data)
+    return given.assign(**{n: usual[n].iloc[0] for n in usual.columns.difference(given.columns)})
+
+
+def encode(
+    data: Observations, newdata: Any, paths: Paths | None = None
+) -> tuple[pd.DataFrame, Subjects]:
+    """Return the covariates of new subjects, as a table to show and as arrays."""
+    if isinstance(newdata, Paths):
+        newdata, paths = None, newdata
+    if newdata is None:
+        newdata = typical(data) if paths is None else paths.table[[paths.id]].drop_duplicates()
+    frame = columns.as_frame(newdata, "newdata")
+    if not len(frame):
+        raise DataError("newdata has no rows.")
+    if paths is None:
+        shown = data.design.clean(frame)
+        subjects = Subjects(data.design.matrix(shown), np.zeros(len(frame), dtype=np.intp))
+    else:
+        shown, subjects = _along(data, frame, paths)
+    if data.stratifiers:
+        for name in data.stratifiers:
+            shown[name] = _levels(data, frame, name)
+        known = pd.MultiIndex.from_frame(data.strata_table)
+        stratum = known.get_indexer(pd.MultiIndex.from_frame(shown[list(data.stratifiers)]))
+        remedy = f"The known groups are {listed(data.stratum_labels)}."
+        columns.refuse(frame.index, stratum < 0, "The combination of levels is new", remedy)
+        subjects = replace(subjects, stratum=stratum)
+    group: Array = np.zeros(len(frame), dtype=np.intp)
+    if (name := data.roles.frailty) is not None and name in frame.columns:
+        shown[name] = _levels(data, frame, name)
+        group = shown[name].cat.codes.to_numpy(dtype=np.intp)
+    subjects = replace(subjects.rescaled(data.centre, data.spread), group=group)
+    return shown.reset_index(drop=True), subjects.in_groups(len(data.levels("frailty")))
+
+
+def _levels(data: Observations, frame: pd.DataFrame, name: str) -> pd.Categorical:
+    levels = columns.categories(data.frame[name]).cat.categories.tolist()
+    values = columns.column(frame, name, "In newdata, the model")
+    return pd.Categorical.from_codes(columns.recode(values, levels), levels)
+
+
+def _along(data: Observations, frame: pd.DataFrame, paths: Paths) -> tuple[pd.DataFrame, Subjects]:
+    names = [name for name in data.design.terms.variables if name in paths.table.columns]
+    if not names:
+        raise DataError(
+            f"The paths hold none of the covariates {listed(data.design.terms.variables)}."
+        )
+    ids = columns.column(frame, paths.id, "In newdata, the paths' id")
+    pieces = Pieces.of(measurements(paths, ids, names, "raise")[0], frame)
+    cleaned = data.design.clean(pieces.values)
+    tracks, count = pieces.tracks(data.design.matrix(cleaned)), len(frame)
+    shown = replace(pieces, values=cleaned).first_values.drop(columns=names).set_axis(frame.index)
+    shown.insert(0, paths.id, ids.array)
+    stratum = np.zeros(count, dtype=np.intp)
+    return shown, Subjects(tracks.x[tracks.first[:-1]], stratum, None, np.arange(count), tracks)

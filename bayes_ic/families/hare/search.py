@@ -1,0 +1,215 @@
+"""Stepwise addition by Rao statistics, then deletion by Wald statistics."""
+
+import itertools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from bayes_ic.arrays import Array
+from bayes_ic.data.rows import Rows
+from bayes_ic.families.hare.basis import TIME, Basis, Factor, HareCurves, Term, parents, product
+from bayes_ic.families.hare.rao import Scorer
+from bayes_ic.inference.newton import FitFailure, Maximum, maximise
+from bayes_ic.kernels.tensor import Block
+
+#: Knots tried in each round of a knot search, and the most levels whose every subset is tried.
+TRIED, EXHAUSTIVE = 9, 8
+
+
+@dataclass(frozen=True)
+class Step:
+    """A fitted basis on the search's path."""
+
+    basis: Basis
+    found: Maximum
+    stage: str
+
+
+@dataclass
+class _Knots:
+    """A search among one variable's values: a spread of them, then a finer one near the best."""
+
+    variable: int
+    values: Array
+    best: tuple[float, Term] = (0.0, ())
+
+    def terms(self) -> list[Term]:
+        places = np.linspace(-1, len(self.values), TRIED + 2)[1:-1].round().astype(int)
+        places = np.arange(len(self.values)) if len(self.values) <= 2 * TRIED else places
+        return [(Factor(self.variable, float(knot)),) for knot in self.values[places]]
+
+    def narrow(self, terms: list[Term], statistics: Array) -> None:
+        at = int(statistics.argmax())
+        if statistics[at] > self.best[0]:
+            self.best = float(statistics[at]), terms[at]
+        knots = [-np.inf, *(term[0].knot for term in terms), np.inf]
+        near = (self.values > knots[at]) & (self.values < knots[at + 2])
+        self.values = self.values[near & (len(terms) < len(self.values))]
+
+
+@dataclass
+class Search:
+    rows: Rows
+    empty: Basis
+    offset: float
+    proportional: bool
+    additive: bool
+    banned: set[Term] = field(default_factory=set)
+
+    @cached_property
+    def blocks(self) -> list[Block]:
+        return Block.cover(self.rows, np.r_[self.empty.origin, self.empty.panels, self.empty.last])
+
+    def curves(self, basis: Basis, extra: tuple[float, ...] = ()) -> HareCurves:
+        return basis.curves(self.offset, extra)
+
+    def fit(self, basis: Basis, start: Array, stage: str) -> Step:
+        likelihood = self.curves(basis).on_blocks(self.blocks)
+        return Step(basis, maximise(likelihood, start, tolerance=1e-6, max_iter=60), stage)
+
+    @cached_property
+    def _places(self) -> dict[int, Array]:
+        """Where knots may go: the distinct values of each numeric covariate, and of time."""
+        x, found = (
+            self.rows.experienced()[0].x,
+            {TIME: np.unique(np.append(self.rows.end_points, self.empty.origin))},
+        )
+        for at, own in enumerate(self.empty.variables):
+            if not own.levels:
+                found[at] = own.centre + own.spread * np.unique(own.values(x))
+        return found
+
+    def _knots(self, basis: Basis) -> Iterator[_Knots]:
+        for variable, values in self._places.items():
+            if variable == TIME or (Factor(variable),) in basis.terms:
+                taken = [
+                    term[0].knot
+                    for term in (*basis.terms, *self.banned)
+                    if len(term) == 1 and term[0].variable == variable
+                ]
+                ranks = np.append(
+                    values.searchsorted([knot for knot in taken if knot is not None]),
+                    [0, len(values) - 1],
+                )
+                # Two knots with hardly any data between them would fit only noise.
+                apart = np.abs(np.arange(len(values))[:, None] - ranks).min(axis=1) > min(
+                    len(values) // 25, 5 + len(values) // 200
+                )
+                if apart.any():
+                    yield _Knots(variable, values[apart])
+
+    def _subsets(self, variable: int, basis: Basis) -> Iterator[Term]:
+        """Without the reference level, since a subset and the rest make the same model."""
+        others = range(1, len(basis.variables[variable].levels))
+        if len(others) < EXHAUSTIVE:
+            sets = [s for size in others for s in itertools.combinations(others, size)]
+        else:
+            # Levels in order of their crude rates, cut in two at each place, and each on its own.
+            seen, weight = self.rows.experienced()
+            level = basis.variables[variable].values(seen.x)
+            events, time = (
+                np.bincount(level, weight * own, len(others) + 1) + 1e-9
+                for own in (np.isfinite(seen.right), seen.midpoints - seen.entry)
+            )
+            order = np.argsort(events / time).tolist()
+            halves = [order[:at] if 0 in order[at:] else order[at:] for at in others]
+            sets = [*((at,) for at in others), *(tuple(sorted(half)) for half in halves)]
+        return ((Factor(variable, None, subset),) for subset in dict.fromkeys(sets))
+
+    def _allowed(self, basis: Basis) -> list[Term]:
+        """Every new covariate, subset and product that the hierarchy admits."""
+        terms: list[Term] = []
+        for at, own in enumerate(basis.variables):
+            terms += self._subsets(at, basis) if own.levels else [(Factor(at),)]
+        singles = [term[0] for term in basis.terms if len(term) == 1 and not self.additive]
+        for pair in itertools.combinations(singles, 2):
+            variables = {factor.variable for factor in pair}
+            if len(variables) == 2 and not (self.proportional and TIME in variables):
+                terms.append(product(*pair))
+        present = set(basis.terms)
+        return [
+            t
+            for t in terms
+            if t not in present and t not in self.banned and present.issuperset(parents(t))
+        ]
+
+    def _ranked(self, step: Step) -> list[Term]:
+        basis, searches = step.basis, list(self._knots(step.basis))
+        scorer, terms = Scorer(self.blocks, self.curves(basis), step.found), self._allowed(basis)
+        scored = list(zip(scorer.of_terms(terms), terms, strict=True))
+        for _ in range(2):
+            going = [search for search in searches if len(search.values)]
+            tried = [search.terms() for search in going]
+            statistics = scorer.of_terms(
+                [term for own in tried for term in own if term[0].variable != TIME]
+            )
+            for search, own in zip(going, tried, strict=True):
+                if search.variable == TIME:
+                    knots = tuple(term[0].knot or 0.0 for term in own)
+                    search.narrow(
+                        own,
+                        Scorer(self.blocks, self.curves(basis, knots), step.found).of_time_knots(
+                            knots
+                        ),
+                    )
+                else:
+                    search.narrow(own, statistics[: len(own)])
+                    statistics = statistics[len(own) :]
+        scored += [search.best for search in searches]
+        return [
+            term
+            for statistic, term in sorted(scored, key=lambda pair: -pair[0])
+            if statistic > 1e-6
+        ]
+
+    def _added(self, step: Step) -> Step | None:
+        for term in self._ranked(step)[:8]:
+            try:
+                trial = self.fit(
+                    step.basis.having([*step.basis.terms, term]),
+                    np.append(step.found.theta, 0.0),
+                    "add",
+                )
+            except FitFailure:
+                continue
+            # A covariate without a finite effect stays, to be reported. Any other such term goes.
+            plain = len(term) == 1 and term[0].knot is None
+            if plain or (
+                trial.found.converged
+                and trial.found.undetermined.sum() <= step.found.undetermined.sum()
+            ):
+                return trial
+            self.banned.add(term)
+        return None
+
+    def _deleted(self, step: Step) -> Step:
+        terms, theta, covariance = step.basis.terms, step.found.theta, step.found.covariance
+        needed = {parent for term in terms for parent in parents(term)}
+        wald = np.where(step.found.undetermined, 1e9, theta**2 / np.diag(covariance))
+        at = min((k for k, term in enumerate(terms) if term not in needed), key=wald.__getitem__)
+        basis, moved = (
+            step.basis.having(terms[:at] + terms[at + 1 :]),
+            theta - covariance[at] * theta[at] / covariance[at, at],
+        )
+        try:
+            if (trial := self.fit(basis, np.delete(moved, at), "delete")).found.converged:
+                return trial
+        except FitFailure:
+            pass
+        return self.fit(basis, np.zeros(len(basis.terms)), "delete")
+
+    def run(self, max_terms: int, advance: Callable[[int], None]) -> list[Step]:
+        """The best model seen of each size, smallest first."""
+        path = [self.fit(self.empty, np.zeros(1), "add")]
+        while len(path) < max_terms and (step := self._added(path[-1])):
+            path.append(step)
+            advance(2)
+        step = path[-1]
+        while len(step.basis.terms) > 2:
+            step = self._deleted(step)
+            if step.found.value > path[len(step.basis.terms) - 1].found.value + 1e-5:
+                path[len(step.basis.terms) - 1] = step
+            advance(1)
+        return path

@@ -1,0 +1,158 @@
+"""Who a prediction is for: new subjects, their paths and clusters, or the whole sample."""
+
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import TYPE_CHECKING, Any, TypedDict
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from bayes_ic.arrays import Array
+from bayes_ic.data import newdata as new
+from bayes_ic.data.observations import Observations
+from bayes_ic.data.paths import Paths
+from bayes_ic.data.rows import Subjects
+from bayes_ic.errors import DataError, choose, listed
+from bayes_ic.results.derived import AlongPaths, Given, Standardised, UnseenGroup
+from bayes_ic.results.predictions import Predictor
+from bayes_ic.results.uncertainty import Draws
+
+if TYPE_CHECKING:
+    from bayes_ic.results.result import Result
+
+
+class Options(TypedDict, total=False):
+    """The keyword options of every prediction."""
+
+    #: The covariates' paths, for subjects whose ids are in ``newdata``.
+    paths: Paths | None
+    #: Condition on being free of the event at this time.
+    given: float | None
+    #: Average over the sample's covariates, except those that ``newdata`` sets.
+    standardise: bool
+    #: Where ``newdata`` names no cluster: "new" for one unseen, "average" for all together.
+    frailty: str | None
+    #: Limits that hold at all the times at once.
+    simultaneous: bool
+
+
+@dataclass(frozen=True)
+class Scenario:
+    predictor: Predictor
+    shown: pd.DataFrame
+    subjects: Subjects
+
+    def table(self, quantity: str, at: Any, level: float) -> pd.DataFrame:
+        return self.predictor.table(quantity, self.shown, self.subjects, at, level)
+
+    def one(self, row: int) -> Subjects:
+        return self.subjects.take(slice(row, row + 1))
+
+
+def scenario(result: "Result", newdata: Any, options: Options) -> Scenario:
+    if unknown := [name for name in options if name not in Options.__annotations__]:
+        raise TypeError(
+            f"There is no option {listed(unknown)}; there are {listed(Options.__annotations__)}."
+        )
+    data, predictor, paths = result._data, result._predictor, options.get("paths")
+    if (paths is not None or isinstance(newdata, Paths)) and not result._description.follows_paths:
+        raise ValueError(
+            "This model cannot predict along paths. HARE, SplinePH, PiecewisePH and CoxPH can."
+        )
+    if standardise := options.get("standardise"):
+        if paths is not None or data.table.tracks is not None:
+            raise ValueError(
+                "standardise needs covariates that are fixed: paths are unknown after an event."
+            )
+        shown, populations = _populations(data, newdata)
+        subjects = replace(
+            populations[0][0].take(np.zeros(len(shown), int)), group=np.arange(len(shown))
+        )
+    else:
+        shown, subjects = new.encode(data, newdata, paths)
+    if subjects.tracks is not None:
+        predictor = replace(predictor, curves=AlongPaths(predictor.curves))
+    name, frailty = data.roles.frailty, options.get("frailty")
+    if name is not None and name not in shown:
+        choose(
+            "frailty",
+            frailty := frailty or ("average" if standardise else "new"),
+            ("new", "average"),
+        )
+        predictor, shown = (
+            _unseen(predictor, result._layout.frailty, frailty),
+            shown.assign(**{name: f"({frailty})"}),
+        )
+    elif frailty is not None:
+        raise ValueError("frailty= applies to a model with frailty, when newdata names no cluster.")
+    curves = Standardised(predictor.curves, populations) if standardise else predictor.curves
+    if (given := options.get("given")) is not None:
+        if not isinstance(given, Real) or not 0 <= float(given) < data.rows.last:
+            raise DataError(
+                f"given must be a time from 0 to before {data.rows.last:g}, not {given!r}."
+            )
+        curves = Given(curves, float(given))
+    return Scenario(
+        replace(predictor, curves=curves, simultaneous=bool(options.get("simultaneous"))),
+        shown,
+        subjects,
+    )
+
+
+def _unseen(predictor: Predictor, log_sd: int, frailty: str) -> Predictor:
+    errors = predictor.uncertainty
+    assert isinstance(errors, Draws)
+    count = len(errors.draws)
+    # Normal quantiles in a fixed, scrambled order: the same answer each time, with little noise.
+    standard = np.random.default_rng(0).permutation(special.ndtri((np.arange(count) + 0.5) / count))
+    errors = Draws(np.append(errors.theta, 0.0), np.column_stack([errors.draws, standard]), True)
+    return replace(
+        predictor,
+        curves=UnseenGroup(predictor.curves, log_sd, frailty == "average"),
+        uncertainty=errors,
+    )
+
+
+def _populations(
+    data: Observations, newdata: Any
+) -> tuple[pd.DataFrame, list[tuple[Subjects, Array]]]:
+    """For each row of settings, the sample's distinct subjects with those settings imposed."""
+    if newdata is not None:
+        settings = new.check_setting(data, newdata, "newdata").reset_index(drop=True)
+    else:
+        first = dict(list(data.design.levels.items())[:1])
+        settings = pd.DataFrame(first) if first else pd.DataFrame(index=[0])
+    free = [
+        name
+        for name in dict.fromkeys([*data.design.terms.variables, *data.stratifiers])
+        if name not in settings
+    ]
+    sample, share = pd.DataFrame(index=[0]), np.ones(1)
+    if free:
+        kind = data.frame.groupby(free, observed=True).ngroup().to_numpy()
+        sample = data.frame[free].iloc[np.unique(kind, return_index=True)[1]]
+        share = np.bincount(kind, data.table.weight) / data.table.count
+    each = (
+        sample.assign(**{name: settings[name].iloc[at] for name in settings})
+        for at in range(len(settings))
+    )
+    return settings, [(new.encode(data, frame)[1], share) for frame in each]
+
+
+def pair(result: "Result", a: Any, b: Any, options: Options) -> Scenario:
+    """The two settings of a contrast. What they leave out is typical, or standardised over."""
+    data, frames = result._data, []
+    if options.get("paths") is not None:
+        frames = [
+            pd.DataFrame(values, index=[0]) if isinstance(values, dict) else values
+            for values in (a, b)
+        ]
+    for name, values in (("a", a), ("b", b)) if not frames else ():
+        frame = new.check_setting(data, values, name)
+        frames.append(frame if options.get("standardise") else new.completed(data, frame))
+    if [len(frame) for frame in frames] != [1, 1]:
+        raise DataError("a and b must each describe one subject.")
+    if set(frames[0].columns) != set(frames[1].columns):
+        raise DataError("a and b must set the same columns.")
+    return scenario(result, pd.concat(frames, ignore_index=True), options)
