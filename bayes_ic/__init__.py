@@ -9,6 +9,8 @@ from bayes_ic import datasets
 from bayes_ic.checks.comparison import compare
 from bayes_ic.checks.logrank import logrank_test
 from bayes_ic.data.paths import Paths
+from bayes_ic.data.reading import read
+from bayes_ic.data.visits import from_visits
 from bayes_ic.errors import ConvergenceWarning, DataError, DataWarning, ExtrapolationWarning
 from bayes_ic.families.aft.model import AFT
 from bayes_ic.families.cox import CoxPH
@@ -20,6 +22,8 @@ from bayes_ic.families.piecewise import PiecewisePH
 from bayes_ic.families.spline import SplinePH
 from bayes_ic.families.turnbull import Turnbull
 from bayes_ic.inference.priors import Prior
+from bayes_ic.loading import load
+from bayes_ic.reporting.page import report
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.posterior import Posterior
 
@@ -44,5 +48,9 @@ __all__ = [
     "Turnbull",
     "compare",
     "datasets",
+    "from_visits",
+    "load",
     "logrank_test",
+    "read",
+    "report",
 ]

@@ -33,7 +33,9 @@ def build(left, right, x, location, scale):
 
     with pm.Model() as model:
         bends = pm.HalfNormal("sigma", 0.1) * pm.Normal("z", shape=len(CENTRES))
-        parabola = pm.Normal("tilt", 0, 1) * CENTRES - pm.Normal("precision", 1, 0.5) * CENTRES**2 / 2
+        parabola = (
+            pm.Normal("tilt", 0, 1) * CENTRES - pm.Normal("precision", 1, 0.5) * CENTRES**2 / 2
+        )
         logs = parabola + pt.cumsum(pt.cumsum(bends))
         weights = pm.Deterministic("weights", pt.special.softmax(logs, axis=-1))
         mean = location + x @ pm.Normal("beta", 0, 2.5, shape=x.shape[1])

@@ -177,5 +177,7 @@ def test_derivatives_and_the_page_agree_with_the_kernel():
     assert_derivatives(narrow.objective(target.rows), theta)
     x = model._data.standardised.x
     textbook = page.build(data["left"], data["right"], x, curves.location, curves.scale)
-    terms = observed_terms(textbook, {"beta": theta[:2], "weights": curves.weights(NUMPY, theta[2:])})
+    terms = observed_terms(
+        textbook, {"beta": theta[:2], "weights": curves.weights(NUMPY, theta[2:])}
+    )
     assert terms.sum() == pytest.approx(target.objective(theta).value, abs=1e-8)

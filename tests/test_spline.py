@@ -183,7 +183,8 @@ def test_other_data_reuse_the_compiled_model():
 def test_fitting_never_imports_pymc():
     code = (
         "import sys, bayes_ic as bi; d = bi.datasets.load('cosmesis');"
-        "[print(m('Interval(left, right) ~ treatment', d).fit()) for m in (bi.SplinePH, bi.Parametric)];"
+        "f = 'Interval(left, right) ~ treatment';"
+        "[print(m(f, d).fit()) for m in (bi.SplinePH, bi.Parametric, bi.CoxPH, bi.AFT, bi.HARE)];"
         "assert not {'pymc', 'pytensor', 'arviz', 'nutpie', 'matplotlib'} & set(sys.modules)"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)

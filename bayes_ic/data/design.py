@@ -110,6 +110,16 @@ def _refuse_spoilt_numbers(coded: pd.Series) -> None:
     """One stray entry turns a column of numbers into text, and so into many categories."""
     parsed, bad = columns.parse_numbers(pd.Series(coded.cat.categories))
     numeric = np.count_nonzero(~np.isnan(parsed))
+    dressed = (
+        pd.Series(coded.cat.categories)
+        .astype("str")
+        .str.fullmatch(r"[-+$€£ ]*\d[\d.,' \xa0]*[%$€£]?")
+    )
+    if len(parsed) > 20 and dressed.all() and bad.any():
+        rows = coded.isin(coded.cat.categories[bad]).to_numpy()
+        columns.refuse_values(
+            coded, rows, "holds numbers written as text", "Remove the marks and units."
+        )
     if numeric > 5 and numeric > 2 * bad.sum() and numeric < len(parsed):
         rows = coded.isin(coded.cat.categories[np.isnan(parsed)]).to_numpy()
         remedy = "Correct them or leave them empty; if it is a category, make it a Categorical."

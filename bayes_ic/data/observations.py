@@ -1,5 +1,6 @@
 """Validated data, and the forms in which models and results look at them."""
 
+import hashlib
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -124,6 +125,17 @@ class Observations:
     def intervals(self) -> Array:
         """Each subject's (left, right)."""
         return np.column_stack([self.table.left, self.table.right])[self.expanded]
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """Equal for data with the same subjects' intervals in the same order."""
+        times = np.column_stack([self.table.entry, self.table.left, self.table.right])
+        # Runs of equal rows are merged, so that counts and their expansion agree.
+        times, weight = times[self.table.weight > 0], self.table.weight[self.table.weight > 0]
+        first = np.flatnonzero(np.append(True, (times[1:] != times[:-1]).any(axis=1)))
+        return hashlib.sha256(
+            times[first].tobytes() + np.add.reduceat(weight, first).tobytes()
+        ).hexdigest()
 
     def levels(self, role: str) -> list[Any]:
         name = self.roles.groupings.get(role)

@@ -67,7 +67,11 @@ class CoxPH(Model):
         stopping = Stopping(tolerance, whole_number("max_iter", max_iter, 1), accelerate)
         model = replace(self._steps, breslow=False)
         return em_estimate(
-            model, self._data.rows.in_order(), self._coefficients(), stopping, whole_number("m", m, 2)
+            model,
+            self._data.rows.in_order(),
+            self._coefficients(),
+            stopping,
+            whole_number("m", m, 2),
         )
 
     def _posterior(self, priors: PriorChoices) -> Bayes:

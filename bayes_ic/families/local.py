@@ -146,7 +146,11 @@ class LocalLikelihoodPH(Model):
         problems = []
         # The local EM maximises nothing, so it can settle where no finite effect fits. A constant
         # baseline shows that up.
-        flat = GriddedCurves(step_grid(self._grid[[0, -1]], self._data.strata, [np.ones((1, 1))], np.log(rows.crude_rate)))
+        flat = GriddedCurves(
+            step_grid(
+                self._grid[[0, -1]], self._data.strata, [np.ones((1, 1))], np.log(rows.crude_rate)
+            )
+        )
         plain = maximise(flat.objective(rows), np.zeros(len(found.beta) + self._data.strata))
         if (lost := found.lost | plain.undetermined[: len(found.beta)]).any():
             problems.append(undetermined(lost, layout))

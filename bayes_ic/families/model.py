@@ -20,7 +20,7 @@ from bayes_ic.families.sampling import Bayes
 from bayes_ic.inference.priors import Prior, PriorChoices
 from bayes_ic.inference.resampling import Seed
 from bayes_ic.inference.space import Fixed
-from bayes_ic.results import display
+from bayes_ic.results import display, storage
 from bayes_ic.results.curves import Linear, pick
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.posterior import Posterior
@@ -150,7 +150,12 @@ class Model(ABC):
     def _description(self) -> Description:
         arguments = self._own | {"priors": self._priors}
         return Description(
-            type(self).__name__, self._title, self._effect, arguments, "paths" in self._honours
+            type(self).__name__,
+            self._title,
+            self._effect,
+            arguments,
+            "paths" in self._honours,
+            storage.versions(),
         )
 
     @property

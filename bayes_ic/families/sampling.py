@@ -89,7 +89,7 @@ def _nuts(target: Target, request: Request, rng: np.random.Generator) -> Sampled
         from bayes_ic.inference.nuts import sample_nuts
 
         geometry = Geometry.of(target)
-    options = {"tune": TUNE, "target_accept": TARGET_ACCEPT[0], "thin": 1} | request.nuts
+    options = {"tune": TUNE, "target_accept": TARGET_ACCEPT[target.steep], "thin": 1} | request.nuts
     for accept in (*TARGET_ACCEPT[1:], None):
         sampled = sample_nuts(
             geometry, request.draws, request.chains, rng, request.progressbar, **options
@@ -97,7 +97,7 @@ def _nuts(target: Target, request: Request, rng: np.random.Generator) -> Sampled
         if accept is None or diagnostics.passes(sampled):
             break
         if sampled.stats["diverging"].any() and "target_accept" not in request.nuts:
-            options["target_accept"] = accept
+            options["target_accept"] = max(accept, TARGET_ACCEPT[1 + target.steep])
         elif request.draws * request.chains >= 4000 and not diagnostics.too_divergent(sampled):
             options["thin"] *= 3
         else:

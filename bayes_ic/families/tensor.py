@@ -64,7 +64,7 @@ class TensorCurves(Curves):
         (x, v), raw = self.columns(subjects), self._raw(subjects)
         values, p = theta[:, : raw.shape[1]] @ raw.T, x.shape[1]
         return (
-            v @ values[:, p:].reshape(len(theta), v.shape[1], -1)
+            v @ values[:, p:].reshape(len(theta), v.shape[1], self.time.size)
             + (values[:, :p] @ x.T + self.offset)[..., None]
         )
 

@@ -47,6 +47,8 @@ class Target:
     graph: Callable[[Ops, Rows, dict[str, Any]], tuple[GraphCurve, GraphCurve]]
     #: Whether the posterior is close to normal given one or two scales.
     suits_laplace: bool = True
+    #: Whether it has steep walls, so that NUTS needs small steps from the start.
+    steep: bool = False
 
     @cached_property
     def objective(self) -> Objective:

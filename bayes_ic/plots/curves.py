@@ -64,7 +64,7 @@ def _set_limits(ax: Axes, table: pd.DataFrame, ylabel: str) -> None:
     elif ylabel.startswith("Slope"):
         ax.axhline(0, color="0.4", lw=0.7)
     elif values["estimate"].notna().any():
-        ax.set_ylim(0, 1.04 * min(values.max().max(), 2.5 * values["estimate"].max()))
+        ax.set_ylim(0, 1.04 * min(values.max().max(), 2 * values["estimate"].max()))
 
 
 def _legend(ax: Axes, seen: style.Drawn) -> None:

@@ -11,8 +11,9 @@ import pandas as pd
 from bayes_ic.data import limits
 from bayes_ic.data.observations import Observations
 from bayes_ic.errors import choose, whole_number
+from bayes_ic.files import PathLike
 from bayes_ic.inference.resampling import Seed
-from bayes_ic.results import display, drawing
+from bayes_ic.results import display, drawing, storage
 from bayes_ic.results.curves import Curves, Linear
 from bayes_ic.results.predictions import Predictor
 from bayes_ic.results.scenarios import Options, pair, scenario
@@ -34,6 +35,7 @@ class Description:
     #: The constructor's arguments that are not columns, enough to build the model again.
     arguments: dict[str, Any]
     follows_paths: bool
+    versions: dict[str, str]
 
 
 @dataclass(frozen=True)
@@ -265,6 +267,10 @@ class Result(ABC):
         each result gets its own line style and ``label``. Hazard ratios are against the first row.
         """
         return drawing.plot(self, kind, newdata, ax, times, level, label, options)
+
+    def save(self, path: PathLike) -> None:
+        """Write one netCDF file for ``bi.load``. It holds the columns that the model used."""
+        storage.save(self, path)
 
     def __repr__(self) -> str:
         return display.as_text(display.sections(self))

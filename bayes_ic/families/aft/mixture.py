@@ -37,7 +37,9 @@ def weight_columns() -> tuple[Array, float]:
 
 
 def _mix(ops: Ops, components: Any, weights: Any) -> Any:
-    return np.einsum("...k,...k->...", components, weights) if ops is NUMPY else components @ weights
+    return (
+        np.einsum("...k,...k->...", components, weights) if ops is NUMPY else components @ weights
+    )
 
 
 @dataclass(frozen=True)
@@ -77,13 +79,21 @@ class MixtureCurves(Curves):
         xp, (after, odds, beyond) = ops.xp, self._components(ops, z)
         ratio, early = odds / _mix(ops, after, weights), xp.minimum(beyond, 0.0)
         if hazard:
-            return xp.log(ratio * _mix(ops, after * after, weights * self._shifts) / self.width) + early
-        return xp.log1p(ratio * _mix(ops, after, weights * self._shifts)) * xp.exp(early) + xp.maximum(beyond, 0.0)
+            return (
+                xp.log(ratio * _mix(ops, after * after, weights * self._shifts) / self.width)
+                + early
+            )
+        return xp.log1p(ratio * _mix(ops, after, weights * self._shifts)) * xp.exp(
+            early
+        ) + xp.maximum(beyond, 0.0)
 
     def _arrays(self, theta: Array, subjects: Subjects, times: Array, hazard: bool) -> Array:
         p = subjects.x.shape[1]
         z = (np.log(times) - self.location - linear_predictor(theta, subjects)) / self.scale
-        weights, found = self.weights(NUMPY, theta[:, p : p + self.columns.shape[1]]), np.empty(z.shape)
+        weights, found = (
+            self.weights(NUMPY, theta[:, p : p + self.columns.shape[1]]),
+            np.empty(z.shape),
+        )
         for part in chunks(len(theta), z[0].size * len(self.centres)):
             found[part] = self.formula(NUMPY, z[part], weights[part, None, None], hazard)
         return found - np.log(self.scale * times) if hazard else found
@@ -92,17 +102,25 @@ class MixtureCurves(Curves):
         return self._arrays(theta, subjects, times, False)
 
     def log_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
-        return self._arrays(theta, subjects, np.maximum(times, np.exp(self.location) * 1e-280), True)
+        return self._arrays(
+            theta, subjects, np.maximum(times, np.exp(self.location) * 1e-280), True
+        )
 
     def _jets(self, theta: Array, subjects: Subjects, times: Array, hazard: bool) -> Jet:
         beta, own = np.split(theta, [subjects.x.shape[1]])
-        z = Jet.linear(beta, subjects.x.T / -self.scale) + (np.log(times) - self.location) / self.scale
+        z = (
+            Jet.linear(beta, subjects.x.T / -self.scale)
+            + (np.log(times) - self.location) / self.scale
+        )
         (after, odds, beyond), weights = self._components(NUMPY, z.value), self.weights(NUMPY, own)
         before = after * odds[:, None] * self._shifts
         density, survival = after * before / self.width, after @ weights
         slope = density * (after - before) / self.width
         # Early on, S - 1 has the digits that S lacks, and the same derivatives.
-        level, fading = np.where(survival[:, None] > 0.5, -before, after), np.exp(np.minimum(beyond, 0.0))
+        level, fading = (
+            np.where(survival[:, None] > 0.5, -before, after),
+            np.exp(np.minimum(beyond, 0.0)),
+        )
         total = self._mixed(z, weights, level, -density, -slope).apply(
             self.formula(NUMPY, z.value, weights, False), -fading / survival, fading / survival**2
         )
@@ -120,9 +138,13 @@ class MixtureCurves(Curves):
         def bend(pull: Array) -> Array:
             own = z.apply(z.value, first @ weights, second @ weights).curvature(pull)
             cross, each = (z.jacobian * pull) @ first @ moves, pull @ value
-            return np.block([[own, cross], [cross.T, (moves.T * (each - each @ weights)) @ centred]])
+            return np.block(
+                [[own, cross], [cross.T, (moves.T * (each - each @ weights)) @ centred]]
+            )
 
-        return Jet(value @ weights, np.vstack([z.jacobian * (first @ weights), (value @ moves).T]), bend)
+        return Jet(
+            value @ weights, np.vstack([z.jacobian * (first @ weights), (value @ moves).T]), bend
+        )
 
     def objective(self, rows: Rows) -> Likelihood:
         return Likelihood(
@@ -138,8 +160,14 @@ class MixtureCurves(Curves):
         def curve(hazard: bool) -> GraphCurve:
             def build(ops: Ops, name: str, owner: Array, times: Array) -> Any:
                 z = ops.data(f"{name}_z", (np.log(times) - self.location) / self.scale)
-                found = self.formula(ops, z - shift[ops.data(f"{name}_row", owner)], weights, hazard)
-                return found - ops.data(f"{name}_log_unit", np.log(self.scale * times)) if hazard else found
+                found = self.formula(
+                    ops, z - shift[ops.data(f"{name}_row", owner)], weights, hazard
+                )
+                return (
+                    found - ops.data(f"{name}_log_unit", np.log(self.scale * times))
+                    if hazard
+                    else found
+                )
 
             return build
 

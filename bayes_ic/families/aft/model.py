@@ -65,7 +65,9 @@ class AFT(Model):
             curves.objective(rows), np.zeros(rows.x.shape[1] + 2), precision, tolerance=1e-10
         )
 
-    def _smooth(self, priors: PriorChoices | None) -> tuple[mixture.MixtureCurves, Space, Array, Layout]:
+    def _smooth(
+        self, priors: PriorChoices | None
+    ) -> tuple[mixture.MixtureCurves, Space, Array, Layout]:
         """The mixture on a grid placed by a pilot, which a faint penalty keeps finite."""
         *beta, location, log_scale = self._pilot(0.1).theta
         place = self._data.rows.log_centre + location, float(np.exp(log_scale) * np.pi / np.sqrt(3))
@@ -79,7 +81,10 @@ class AFT(Model):
                 smoothed_block("bend", self._columns.shape[1] - 2, self._unit, choices, 0.5),
             ]
         )
-        entries = [(name, pick(space.places[name].start), 0.0, name == "smoothing_sd") for name in ("tilt", "curvature", "smoothing_sd")]
+        entries = [
+            (name, pick(space.places[name].start), 0.0, name == "smoothing_sd")
+            for name in ("tilt", "curvature", "smoothing_sd")
+        ]
         start = np.append(beta, np.zeros(self._columns.shape[1]))
         return curves, space, start, Layout(curves, self._coefficients(), Linear.of(entries))
 
@@ -89,7 +94,9 @@ class AFT(Model):
 
     def _fit_smooth(self) -> Estimate:
         curves, space, start, layout = self._smooth(None)
-        found = smoothed_estimate(curves.objective, space, start, layout, self._data.rows, "the errors are normal")
+        found = smoothed_estimate(
+            curves.objective, space, start, layout, self._data.rows, "the errors are normal"
+        )
         lost = self._unbounded()
         return replace(found, problems=[undetermined(lost, layout)]) if lost.any() else found
 
@@ -149,4 +156,8 @@ class AFT(Model):
             own = ops.xp.concatenate([blocks[name] for name in ("tilt", "curvature", "bend")])
             return curves.graph(ops, graph_predictor(ops, rows, blocks), own)
 
-        return Bayes(Target(space, self._data.rows, start, curves, graph), layout, self._unbounded())
+        return Bayes(
+            Target(space, self._data.rows, start, curves, graph, steep=True),
+            layout,
+            self._unbounded(),
+        )

@@ -127,7 +127,9 @@ class ProportionalOdds(Model):
             found.theta,
             layout,
             likelihood_errors(found, curves, rows),
-            lambda drawn: reliable(maximise(objective(drawn), chosen.found.theta, tolerance=1e-8), terms),
+            lambda drawn: reliable(
+                maximise(objective(drawn), chosen.found.theta, tolerance=1e-8), terms
+            ),
             found.value,
             len(found.theta),
             problems_of(found, layout, terms),

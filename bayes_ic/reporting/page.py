@@ -1,0 +1,168 @@
+"""Gathering results into a page."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from bayes_ic.checks.comparison import Results, compare, named
+from bayes_ic.data.newdata import typical
+from bayes_ic.data.observations import Observations
+from bayes_ic.errors import ExtrapolationWarning
+from bayes_ic.files import PathLike, atomically
+from bayes_ic.results import display
+from bayes_ic.results.drawing import MAX_CURVES
+from bayes_ic.results.result import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+MAX_LINES, MAX_LAYERS = 250, 2
+_WORDS = {
+    "SplinePH": "The baseline hazard is a smooth curve whose smoothness the data choose.",
+    "Parametric": "Event times follow the law that the title names.",
+    "Turnbull": "Each group has a survival curve of its own, with no assumed shape.",
+    "CoxPH": "The baseline hazard has no assumed shape.",
+    "PiecewisePH": "The baseline hazard is constant between cut points.",
+    "LocalLikelihoodPH": "The baseline hazard is a smooth curve, fitted locally around each time.",
+    "ProportionalOdds": "The baseline odds of an event rise with no assumed shape.",
+    "AFT": "The spread of log event times has no assumed shape.",
+    "HARE": "The log hazard is built from pieces in time and the covariates, chosen from the data.",
+}
+_EFFECTS = {
+    "ph": " Covariates multiply the hazard.",
+    "po": " Covariates multiply the odds of having had the event.",
+    "aft": " Covariates stretch or shrink time.",
+}
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    png: str
+
+
+def new_axes(height: float = 4.2) -> tuple["Figure", "Axes"]:
+    """A figure that needs no display, and that pyplot does not keep."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((6.4, height), layout="constrained")
+    return figure, figure.subplots()
+
+
+def _picture(caption: str, draw: Callable[["Axes"], Any], height: float = 4.2) -> Picture:
+    (figure, ax), image = new_axes(height), io.BytesIO()
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ExtrapolationWarning)
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        draw(ax)
+        figure.savefig(image, format="png", dpi=140)
+    return Picture(caption, base64.b64encode(image.getvalue()).decode())
+
+
+def _intervals(data: Observations) -> Picture:
+    from bayes_ic.plots.intervals import draw_intervals
+
+    rows = data.table
+    order = np.lexsort((rows.right, rows.left, rows.midpoints))
+    count = min(int(rows.count), MAX_LINES)
+    shown = order[
+        np.searchsorted(
+            np.cumsum(rows.weight[order]), (np.arange(count) + 0.5) * rows.count / count
+        )
+    ]
+    table = pd.DataFrame({name: getattr(rows, name)[shown] for name in ("entry", "left", "right")})
+    label = "Subjects" if count == rows.count else f"{count} subjects, evenly spaced"
+    return _picture(
+        "What is known about each subject's event time.",
+        lambda ax: draw_intervals(ax, table, label),
+    )
+
+
+def overlay(ax: "Axes", results: dict[str, Result], kind: str) -> None:
+    """Draw results on one Axes, posteriors first so that theirs is the shaded band."""
+    for name, result in sorted(results.items(), key=lambda item: hasattr(item[1], "se_method")):
+        rows = typical(result._data)
+        result.plot(
+            kind,
+            rows.iloc[:8] if len(rows) > MAX_CURVES and kind != "forest" else None,
+            ax,
+            label=name,
+        )
+
+
+def _curves(results: dict[str, Result]) -> Iterator[Picture]:
+    effects: dict[str, dict[str, Result]] = {}
+    for name, result in results.items():
+        if len(result.coef) and result._description.effect != "hazard":
+            effects.setdefault(result.effect, {})[name] = result
+    for effect, own in effects.items():
+        terms = len({term for result in own.values() for term in result.coef.index})
+        height = min(1.3 + terms * (0.25 + 0.15 * len(own)), 30)
+        yield _picture(
+            f"Each {effect.removeprefix('log ')}, with its limits.",
+            lambda ax, own=own: overlay(ax, own, "forest"),
+            height,
+        )  # type: ignore[misc]
+    smooth = {name: result for name, result in results.items() if not result._layout.curves.stepped}
+    varying = {name: result for name, result in smooth.items() if result._layout.focus}
+    for kind, able in (("survival", results), ("hazard", smooth), ("hazard_ratio", varying)):
+        items = list(able.items())
+        for own in (dict(items[at : at + MAX_LAYERS]) for at in range(0, len(items), MAX_LAYERS)):
+            rows = typical(items[0][1]._data)
+            held = [f"{name} = {rows[name].iloc[0]}" for name in rows if rows[name].nunique() == 1]
+            caption = f"{kind.replace('_', ' ').capitalize()}, with pointwise limits"
+            caption += f", at {', '.join(held)}." if held and kind != "hazard_ratio" else "."
+            yield _picture(caption, lambda ax, own=own, kind=kind: overlay(ax, own, kind))  # type: ignore[misc]
+
+
+def report(
+    results: Results, path: PathLike, title: str = "Interval-censored survival analysis"
+) -> Path:
+    """Write one HTML file that needs nothing else: data, models, estimates, curves and diagnostics.
+
+    ``results`` is one result, a list, or a dict whose keys name them. Returns the path.
+    """
+    import jinja2
+
+    found = named(results)
+    sets: dict[str, tuple[Observations, list[str]]] = {}
+    for name, result in found.items():
+        sets.setdefault(result._data.fingerprint, (result._data, []))[1].append(name)
+    source = (resources.files(__package__) / "template.html").read_text(encoding="utf-8")
+    page = (
+        jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+        .from_string(source)
+        .render(
+            title=title,
+            results=found,
+            data=[
+                (names, display.data_lines(data), _intervals(data)) for data, names in sets.values()
+            ],
+            table=compare(found).drop(columns="converged"),
+            readings=dict.fromkeys(
+                display.EFFECTS[r._description.effect] for r in found.values() if len(r.coef)
+            ),
+            pictures=list(_curves(found)),
+            words={
+                name: _WORDS[r._description.family] + _EFFECTS.get(r._description.effect, "")
+                for name, r in found.items()
+            },
+            sections={
+                name: [s for s in display.sections(r)[1:] if s.heading != "Data"]
+                for name, r in found.items()
+            },
+            table_html=display.table_html,
+        )
+    )
+    with atomically(path) as draft:
+        draft.write_text(page, encoding="utf-8")
+    return Path(path)

@@ -1,0 +1,79 @@
+"""The results that the file tests save, and what they must answer once loaded.
+
+``python -m tests.saved`` writes the fixtures of the current format, unless they exist. Fixtures of
+a released format are never written again: they stand for the files on users' disks.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import bayes_ic as bi
+from bayes_ic.families.model import FAMILIES
+from bayes_ic.results.storage import FORMAT
+from tests.support import draw, mixed, quietly
+
+FIXTURES = Path(__file__).parent / "fixtures"
+NEW = pd.DataFrame({"x": [0.0, 1.0], "g": ["a", "b"], "site": "north"})
+
+
+def results():
+    """Every family both ways, and every class that a file can hold."""
+    data = mixed(40).assign(id=np.arange(40), k=np.arange(40) // 2)
+
+    def model(family, terms="x + g", table=data, **arguments):
+        return FAMILIES[family](
+            f"Interval(left, right) ~ {'g' if family == 'Turnbull' else terms}", table, **arguments
+        )
+
+    small = {"HARE": {"max_terms": 5}, "LocalLikelihoodPH": {"grid": 21}, "SplinePH": {"knots": 3}}
+    for family in FAMILIES:
+        own = model(family, **small.get(family, {}))
+        yield (
+            f"{family}-fit",
+            quietly(
+                own.fit, random_seed=1, **{"n_boot": 5} if family == "LocalLikelihoodPH" else {}
+            ),
+        )
+        yield f"{family}-posterior", quietly(draw, own, draws=10, chains=2, target_accept=0.8)
+    paths = bi.Paths(
+        {"id": np.repeat(data["id"], 2), "time": [0, 1] * 40, "x": np.cos(np.arange(80))},
+        interpolation="linear",
+    )
+    prior = {"beta": bi.Prior("StudentT", nu=4)}
+    yield "em", model("CoxPH", strata="site").fit("em", random_seed=1)
+    yield "clustered", model("CoxPH", cluster="k").fit()
+    yield "shen", model("ProportionalOdds").fit("shen", max_knots=1, se="none")
+    yield "rabinowitz", quietly(model("AFT").fit, "rabinowitz")
+    yield (
+        "paths",
+        model(
+            "SplinePH", table=data.drop(columns="x"), paths=paths, varying=["g"], knots=[1.0]
+        ).fit(),
+    )
+    frail = model("Parametric", "center(x) + np.exp(x) + g", frailty="site", priors=prior)
+    yield "frailty", quietly(draw, frail, draws=15, chains=2, method="laplace")
+
+
+def answers(result):
+    """Numbers that touch every stored part of a result."""
+    columns = ["estimate", "lower", "upper"]
+    tables = [
+        result.summary(),
+        result.parameters(),
+        result.survival(NEW, [1, 2]),
+        result.rmst(NEW, 2),
+        quietly(result.quantile, NEW, 0.3),
+    ]
+    return np.concatenate([table[columns].to_numpy().ravel() for table in tables]).tolist()
+
+
+if __name__ == "__main__":
+    (folder := FIXTURES / f"format-{FORMAT}").mkdir()
+    expected = {}
+    for name, result in results():
+        result.save(folder / f"{name}.nc")
+        expected[name] = answers(result)
+    (folder / "answers.json").write_text(json.dumps(expected))

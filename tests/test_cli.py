@@ -1,0 +1,186 @@
+import io
+from importlib import import_module
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bayes_ic as bi
+from bayes_ic.cli import main
+from bayes_ic.cli.fit import MODELS
+from bayes_ic.families.model import FAMILIES, Shared
+from tests.support import INF, mixed
+
+FORMULA = "Interval(left, right) ~ x + g"
+QUICK = ("--inference", "frequentist")
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    mixed(80, late=True).assign(id=range(80), n=2).to_csv("study.csv", index=False)
+
+    def command(*arguments):
+        with pytest.raises(SystemExit) as stop:
+            main(list(arguments))
+        return stop.value.code, *capsys.readouterr()
+
+    return command
+
+
+def test_demo(run, tmp_path):
+    status, out, _ = run("demo")
+    assert status == 0
+    assert all(
+        word in out for word in ("REML", "Bayes", "treatment[T.RCT]", "R-hat", "bayes-ic-demo")
+    )
+    assert {item.name for item in (tmp_path / "bayes-ic-demo").iterdir()} == {
+        "hazard.png",
+        "survival.png",
+        "report.html",
+    }
+
+
+def test_fit_then_predict(run, tmp_path):
+    status, out, _ = run(
+        "fit",
+        "study.csv",
+        FORMULA,
+        "--entry",
+        "entry",
+        "--weights",
+        "n",
+        "--seed",
+        "3",
+        "--sampler",
+        "laplace",
+        "--prior",
+        "x=Normal(mu=0, sigma=1)",
+    )
+    assert status == 0
+    assert "160 subjects" in out
+    assert "x ~ Normal(mu=0, sigma=1)" in out
+    fit = bi.SplinePH(FORMULA, mixed(80, late=True).assign(n=2), entry="entry", weights="n").fit()
+    table = pd.read_csv("bayes-ic-results/summary.csv")
+    assert list(table["term"]) == ["x", "g[T.b]"] * 2
+    np.testing.assert_allclose(table["estimate"][:2], fit.coef, rtol=1e-6)
+    page = (tmp_path / "bayes-ic-results/report.html").read_text()
+    assert all(
+        text in page for text in ("seed 3", "Pareto k", "Priors", "data:image/png", "nutpie")
+    )
+    assert "://" not in page
+
+    (tmp_path / "new.csv").write_text("x;g\n0,5;a\n1;b\n")
+    for times in (["1,2"], ["1", "2"]):
+        status, out, _ = run("predict", "bayes-ic-results/fit.nc", "new.csv", "--times", *times)
+        expected = fit.survival({"x": [0.5, 1], "g": ["a", "b"]}, [1, 2])
+        assert status == 0
+        np.testing.assert_allclose(
+            pd.read_csv(io.StringIO(out))["upper"], expected["upper"], rtol=1e-6
+        )
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_family_is_reached(run, model):
+    formula = FORMULA.replace("x + ", "" if model == "turnbull" else "x + ")
+    extra = {
+        "local": ["--set", "degree=0", "--n-boot", "5"],
+        "piecewise": ["--cuts", "1,2"],
+        "aft": ["--method", "rabinowitz", "--option", "g=normal"],
+    }
+    assert run("fit", "study.csv", formula, "--model", model, *QUICK, *extra.get(model, []))[0] == 0
+    assert bi.load("bayes-ic-results/fit.nc")._description.family == MODELS[model]
+
+
+def test_every_family_and_shared_argument_has_a_flag(run):
+    assert set(MODELS.values()) == set(FAMILIES)
+    text = run("fit", "--help")[1]
+    assert all(f"--{name.removesuffix('s')}" in text for name in Shared.__annotations__)
+
+
+def test_paths_from_a_second_file(run):
+    pd.DataFrame(
+        {"id": np.repeat(range(80), 2), "day": [0, 1] * 80, "z": np.cos(np.arange(160))}
+    ).to_csv("z.csv", index=False)
+    status, out, _ = run(
+        "fit",
+        "study.csv",
+        "Interval(left, right) ~ z",
+        "--model",
+        "cox",
+        "--paths",
+        "z.csv",
+        "--paths-time",
+        "day",
+    )
+    assert (status, "Covariates change 80 times" in out) == (0, True)
+    status, out, _ = run(
+        "predict", "bayes-ic-results/fit.nc", "study.csv", "--paths", "z.csv", "--times", "2"
+    )
+    assert (status, len(out.splitlines())) == (0, 81)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (("nowhere.csv", FORMULA), "no file"),
+        (("study.csv", "Interval(right, left) ~ x"), "(line "),
+        (("study.csv", FORMULA, "--model", "weibull"), "must be one of"),
+        (("study.csv", FORMULA, "--ties", "discrete"), "CoxPH"),
+        (("study.csv", FORMULA, "--set", "knot=3"), "Did you mean"),
+        (("study.csv", FORMULA, "--prior", "beta=Normal"), "written like"),
+        (("study.csv", FORMULA, "--draws", "10", *QUICK), "would be ignored"),
+    ],
+)
+def test_bad_input_gives_one_message_and_status_2(run, tmp_path, arguments, message):
+    status, _, error = run("fit", *arguments)
+    assert (status, error.count("Error"), message in error) == (2, 1, True)
+    assert not (tmp_path / "bayes-ic-results").exists()
+
+
+@pytest.mark.filterwarnings("default::bayes_ic.ConvergenceWarning")
+def test_a_doubtful_fit_has_its_own_status(run, tmp_path):
+    data = mixed(80)
+    data.loc[data["g"] == "b", ["left", "right"]] = 3.0, INF
+    data.to_csv("study.csv", index=False)
+    status, out, error = run("fit", "study.csv", FORMULA, *QUICK)
+    assert (status, "NOT CONVERGED" in out, "no finite estimate" in error) == (3, True, True)
+    assert "do not rely on it" in (tmp_path / "bayes-ic-results/report.html").read_text()
+
+
+def test_nothing_is_overwritten_unasked_or_half_written(run, tmp_path, monkeypatch):
+    arguments = "fit", "study.csv", FORMULA, *QUICK
+    assert [run(*arguments)[0], run(*arguments)[0], run(*arguments, "--force")[0]] == [0, 2, 0]
+    before = {item: item.read_bytes() for item in (tmp_path / "bayes-ic-results").iterdir()}
+
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(import_module("bayes_ic.cli.fit"), "report", interrupt)
+    assert run(*arguments, "--force", "--model", "cox")[0] == 130
+    assert {item: item.read_bytes() for item in (tmp_path / "bayes-ic-results").iterdir()} == before
+
+
+def test_users_text_stays_text(run, tmp_path):
+    name, levels = "=<b>$\\x$", {"a": '=1+"2"', "b": "_<script>$\\y{$"}
+    data = mixed(80).assign(g=lambda frame: frame["g"].map(levels)).rename(columns={"g": name})
+    data.to_csv("study.csv", index=False)
+    assert run("fit", "study.csv", f"Interval(left, right) ~ `{name}`", *QUICK)[0] == 0
+    page, fit = (
+        (tmp_path / "bayes-ic-results/report.html").read_text(),
+        bi.load("bayes-ic-results/fit.nc"),
+    )
+    for text in (page, fit._repr_html_()):
+        assert "&lt;script&gt;" in text
+        assert "<script>" not in text
+        assert "<b>" not in text
+    assert pd.read_csv("bayes-ic-results/summary.csv")["term"][0].startswith("'=<b>")
+    table = pd.read_csv(
+        io.StringIO(run("predict", "bayes-ic-results/fit.nc", "study.csv", "--times", "1")[1])
+    )
+    assert set(table[f"'{name}"]) == {"'" + levels["a"], levels["b"]}
+    ax = fit.plot()
+    ax.figure.canvas.draw()
+    assert [t.get_text().replace("\\$", "$") for t in ax.get_legend().get_texts()][:2] == [
+        f"{name} = {v}" for v in levels.values()
+    ]
