@@ -102,6 +102,7 @@ if __name__ == "__main__":
             for key in found[0]:
                 values = np.array([each[key] for each in found], dtype=float)
                 print(
-                    f"{name}: {key} {values.mean():.3f} (MC error {values.std() / len(values) ** 0.5:.3f})",
+                    f"{name}: {key} {values.mean():.3f} (MC error "
+                    f"{values.std() / len(values) ** 0.5:.3f})",
                     flush=True,
                 )

@@ -166,10 +166,23 @@ def fit(
         read(paths), id or "id", paths_time or "time", interpolation or "step"
     )
     arguments = _given(
-        entry=entry, weights=weights, strata=strata, cluster=cluster, frailty=frailty, id=id, paths=measured,
-        priors=dict(map(_prior, prior)) if prior else None, closed=closed, missing=missing, dist=dist,
-        effect=effect, knots=_value(knots), cuts=_value(cuts), varying=varying or None, ties=ties,
-    )  # fmt: skip
+        entry=entry,
+        weights=weights,
+        strata=strata,
+        cluster=cluster,
+        frailty=frailty,
+        id=id,
+        paths=measured,
+        priors=dict(map(_prior, prior)) if prior else None,
+        closed=closed,
+        missing=missing,
+        dist=dist,
+        effect=effect,
+        knots=_value(knots),
+        cuts=_value(cuts),
+        varying=varying or None,
+        ties=ties,
+    )
     try:
         built = FAMILIES[family](formula, data, **arguments | _pairs(setting))
     except TypeError as error:

@@ -81,7 +81,7 @@ def _split(lines: Any, sep: str) -> Any:
 
 
 def _separator(lines: list[str]) -> str:
-    """The one that gives most lines the same number of cells. Commas may be decimal, so they lose ties."""
+    """The one that gives most lines as many cells. Commas may be decimal, so they lose ties."""
     if found := re.fullmatch(r'"?sep=(.)"?', lines[0].strip("\n")):
         return found[1]
     best, most = ",", 0.0
@@ -97,7 +97,8 @@ def _refuse_ragged(text: str, sep: str, first_line: int, width: int) -> None:
     for row in reader:
         if (len(row) < width and any(map(str.strip, row))) or any(map(str.strip, row[width:])):
             raise DataError(
-                f"Line {first_line + reader.line_num - 1} has {len(row)} cells, but there are {width} "
+                f"Line {first_line + reader.line_num - 1} has {len(row)} cells, "
+                f"but there are {width} "
                 "names. Complete or remove it; a cell that holds the separator needs quotes."
             )
 
@@ -124,10 +125,18 @@ def read_delimited(raw: bytes, dialect: Dialect) -> pd.DataFrame:
         widest = max(map(len, rows[at:]))
         try:
             found = pd.read_csv(
-                io.BytesIO(body), sep=r"\s+" if sep == " " else sep, names=range(widest), index_col=False,
-                keep_default_na=False, na_values=_MISSING, skip_blank_lines=False, skipinitialspace=True,
-                decimal=decimal, thousands=dialect.thousands, low_memory=False,
-            )  # fmt: skip
+                io.BytesIO(body),
+                sep=r"\s+" if sep == " " else sep,
+                names=range(widest),
+                index_col=False,
+                keep_default_na=False,
+                na_values=_MISSING,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                decimal=decimal,
+                thousands=dialect.thousands,
+                low_memory=False,
+            )
         except pd.errors.ParserError as error:
             _refuse_ragged(bytes(body).decode(), sep, skipped + 1, len(names))
             raise DataError(

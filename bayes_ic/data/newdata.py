@@ -79,9 +79,9 @@ def encode(
         columns.refuse(frame.index, stratum < 0, "The combination of levels is new", remedy)
         subjects = replace(subjects, stratum=stratum)
     group: Array = np.zeros(len(frame), dtype=np.intp)
-    if (name := data.roles.frailty) is not None and name in frame.columns:
-        shown[name] = _levels(data, frame, name)
-        group = shown[name].cat.codes.to_numpy(dtype=np.intp)
+    if (shared := data.roles.frailty) is not None and shared in frame.columns:
+        shown[shared] = _levels(data, frame, shared)
+        group = shown[shared].cat.codes.to_numpy(dtype=np.intp)
     subjects = replace(subjects.rescaled(data.centre, data.spread), group=group)
     return shown.reset_index(drop=True), subjects.in_groups(len(data.levels("frailty")))
 

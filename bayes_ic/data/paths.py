@@ -112,7 +112,8 @@ def measurements(
             columns.refuse(table.index, gap, f"{name!r} is missing in the paths", remedy)
     if len(absent := np.setdiff1d(np.arange(len(ids)), subject[usable])):
         raise DataError(
-            f"The paths have no measurement for {paths.id} {listed(ids.iloc[absent], 5)}. Add one, or remove those subjects."
+            f"The paths have no measurement for {paths.id} {listed(ids.iloc[absent], 5)}. Add one, "
+            "or remove those subjects."
         )
     time = columns.numbers(table[paths.time])
     order = np.flatnonzero(usable)[np.lexsort((time[usable], subject[usable]))]
@@ -121,7 +122,8 @@ def measurements(
     if (clash := again & ~_same_as_before(values)).any():
         at = np.flatnonzero(clash)[0]
         raise DataError(
-            f"{paths.id} {listed([ids.iloc[subject[at]]])} has two values at time {time[at]:g} in the paths. Keep one."
+            f"{paths.id} {listed([ids.iloc[subject[at]]])} has two values at time {time[at]:g} in "
+            "the paths. Keep one."
         )
     rule = paths.interpolation
     linear = [
@@ -152,7 +154,7 @@ def link_spells(
     frame: pd.DataFrame,
     constants: dict[str, Array],
 ) -> tuple[Array, Array, Measurements]:
-    """Join start-stop rows. Return each subject's first and last row, and the rows as measurements."""
+    """Return each subject's first and last start-stop row, and all the rows as measurements."""
     subject = pd.factorize(ids)[0]
     order = np.lexsort((entry, subject))
     follows = np.append(False, np.diff(subject[order]) == 0)

@@ -80,7 +80,8 @@ def check_portable(formula: str, outside: list[str]) -> None:
     if found:
         raise DataError(
             f"A saved formula cannot use {found[0]!r}, since opening a file must never run code. "
-            f"Compute it as a column first. The functions allowed are {', '.join(sorted(FUNCTIONS))}."
+            "Compute it as a column first. The functions allowed are "
+            f"{', '.join(sorted(FUNCTIONS))}."
         )
 
 

@@ -1,6 +1,5 @@
 """Reading a study's own file into a DataFrame."""
 
-import csv
 import unicodedata
 from pathlib import Path
 from typing import Any
@@ -78,7 +77,7 @@ def read(
         raise DataError(
             f"Reading {kind} files needs {error.name or error}: install bayes-ic[files]."
         ) from error
-    except csv.Error if kind == "text" else Exception as error:
+    except Exception as error:  # each library has errors of its own for a damaged file
         raise DataError(f"{path.name!r} cannot be read as a {kind} file: {error}") from error
     return _tidied(frame, by_line=kind in ("text", "Excel"))
 
@@ -172,7 +171,7 @@ def _trimmed(values: pd.Series, retype: bool) -> pd.Series:
     if retype and not bad.any() and not np.isnan(parsed).all():
         return _narrowed(pd.Series(np.append(parsed, np.nan)[codes], index=values.index))
     return pd.Series(
-        np.append(distinct.to_numpy(), None)[codes], index=values.index
+        np.array([*distinct, None], dtype=object)[codes], index=values.index
     ).infer_objects()
 
 

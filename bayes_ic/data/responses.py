@@ -136,7 +136,7 @@ def _coded(first: Array, second: Array, status: pd.Series, coding: str) -> tuple
 
 
 def _written(values: pd.Series, dash: str | None, closed: str) -> tuple[Array, Array]:
-    """Read ``(4, 7]``, ``<4``, ``>7``, ``7+``, ``5`` and ``pd.Interval``, each distinct one once."""
+    """Read ``(4, 7]``, ``<4``, ``>7``, ``7+``, ``5`` and ``pd.Interval``."""
     if dash not in (None, "interval"):
         raise DataError(f"dash must be 'interval', which reads 4-7 as (4, 7], not {dash!r}.")
     codes, distinct = pd.factorize(columns.text(values))

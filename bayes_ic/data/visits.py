@@ -73,7 +73,8 @@ def from_visits(
     if (reversed_ := left >= right).any() and reversals == "raise":
         raise DataError(
             f"{id} {listed(ids[reversed_], 5)} has a negative result at or after a positive one. "
-            "Correct it, or choose reversals='first' (believe the positive) or 'last' (the negative)."
+            "Correct it, or choose reversals='first' (believe the positive) or 'last' (the "
+            "negative)."
         )
     if reversals == "first":
         left = extreme(np.maximum, (status == 0) & (when < right[subject]), 0.0)
@@ -82,7 +83,8 @@ def from_visits(
     unknown = np.bincount(subject[np.isnan(status)], minlength=len(ids))
     if unknown.any():
         warn(
-            f"{unknown.sum():,} visits have an unknown result and are skipped. See unknown_results.",
+            f"{unknown.sum():,} visits have an unknown result and are skipped. "
+            "See unknown_results.",
             DataWarning,
         )
     others = frame.drop(

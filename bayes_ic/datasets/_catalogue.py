@@ -44,7 +44,8 @@ CATALOGUE = {
         "GPL (>= 3)",
     ),
     "heart": Entry(
-        "Days to death of 103 candidates for a heart transplant, in 172 spells. A row holds patient "
+        "Days to death of 103 candidates for a heart transplant, in 172 spells. "
+        "A row holds patient "
         "id's covariates on (entry, left]; transplant changes over time, and age is age less 48.",
         "Crowley and Hu (1977), JASA 72, 27-36",
         "R package survival 3.5-3, 'heart'",

@@ -127,7 +127,7 @@ def graph_predictor(ops: Ops, rows: Rows, blocks: dict[str, Any]) -> Any:
 def smoothed_block(
     name: str, count: int, unit: float, priors: PriorChoices, size: float, term: str = ""
 ) -> Random:
-    """Coefficients with one smoothing SD: the baseline's, or that of a ``term``'s varying effect."""
+    """Coefficients with one smoothing SD: the baseline's, or a ``term``'s varying effect's."""
     scale = f"varying_sd[{term}]" if term else "smoothing_sd"
     prior = priors.get(scale, Prior("HalfNormal", sigma=size / unit))
     return Random(f"{name}_{term}".strip("_"), count, [Fixed(scale, [prior])], unit)
@@ -157,14 +157,14 @@ class Walk:
 
 
 def linear_grid(nodes: Array, strata: int, columns: list[Array], offset: float = 0.0) -> Grid:
-    """A continuous log hazard, from blocks of columns at the nodes, with a copy for each stratum."""
+    """A continuous log hazard, from blocks of columns at the nodes, copied by stratum."""
     start = np.hstack([np.kron(np.eye(strata), column[:-1]) for column in columns])
     rise = np.hstack([np.kron(np.eye(strata), np.diff(column, axis=0)) for column in columns])
     return Grid(nodes, start, rise, offset)
 
 
 def step_grid(nodes: Array, strata: int, columns: list[Array], offset: float = 0.0) -> Grid:
-    """A hazard that is constant on each segment, with a copy of each block of columns by stratum."""
+    """A hazard that is constant on each segment, from blocks of columns copied by stratum."""
     start = np.hstack([np.kron(np.eye(strata), column) for column in columns])
     return Grid(nodes, start, np.zeros(start.shape), offset)
 

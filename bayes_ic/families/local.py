@@ -138,7 +138,8 @@ class LocalLikelihoodPH(Model):
         )
         rule, theta = next(iter(details)), smoother.theta(found)
         notes = [
-            f"Degree {self._own['degree']}, {self._own['kernel']} kernel, {rule} {details[rule]:.3g}."
+            f"Degree {self._own['degree']}, {self._own['kernel']} kernel, "
+            f"{rule} {details[rule]:.3g}."
         ]
         layout = Layout(
             curves, self._coefficients(), Linear.of([]), notes + origin_note(self._grid[0])
@@ -208,7 +209,8 @@ class LocalLikelihoodPH(Model):
             (scale.name, pick(space.size + at), 0.0, True) for at, scale in enumerate(scales)
         ]
         notes = [
-            "The log baseline is a Matern 5/2 Gaussian process: a counterpart of the local fit, not the same model."
+            "The log baseline is a Matern 5/2 Gaussian process: a counterpart of the local fit, "
+            "not the same model."
         ]
         layout = Layout(
             curves, self._coefficients(), Linear.of(entries), notes + origin_note(nodes[0])

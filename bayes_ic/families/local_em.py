@@ -39,7 +39,7 @@ class LocalEM:
             if rule == "span":
                 own = rows.stratum == stratum if (rows.stratum == stratum).any() else slice(None)
                 width = _neighbour_distance(grid, rows.midpoints[own], rows.weight[own], value)
-                # A compact kernel ends at that distance; a Gaussian one has 95% of its weight in it.
+                # A compact kernel ends at that distance; a Gaussian has 95% of its weight in it.
                 width = np.maximum(width, 8 * unit) / (2 if kernel == "gaussian" else 1)
             windows.append(Windows.of(kernel, degree, width / unit))
         return cls(grid, windows)

@@ -240,7 +240,7 @@ class Model(ABC):
         return sampling.sample(self, request)
 
     def to_pymc(self) -> "pm.Model":
-        """The posterior as a ``pm.Model``, observed as ``interval``, with a term for each subject."""
+        """The posterior as a ``pm.Model``, whose ``interval`` has a term for each subject."""
         return sampling.to_pymc(self)
 
     def _coefficients(self) -> Linear:

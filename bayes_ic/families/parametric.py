@@ -179,7 +179,10 @@ class Parametric(Model):
         rows, curves = self._data.rows, self._curves
         spread = np.sqrt(rows.weight @ (np.log(rows.midpoints) - curves.centre) ** 2 / rows.count)
         location = -np.log(rows.crude_rate) - curves.centre
-        values = {"scale": np.log(max(1.0, spread)), "shape": 0.5 * (self._dist == "gengamma")}
+        values = {
+            "scale": np.log(max(1.0, float(spread))),
+            "shape": 0.5 * (self._dist == "gengamma"),
+        }
         own = [location, *(values[name] for name in DISTRIBUTIONS[self._dist].priors)]
         return np.concatenate([np.zeros(rows.x.shape[1]), np.repeat(own, curves.strata)])
 

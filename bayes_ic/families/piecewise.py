@@ -119,7 +119,8 @@ class PiecewisePH(Model):
         problems, remarks = problems_of(found, layout, inner(found)), []
         if (bound := (found.undetermined & ~inner(found))[p : p + baseline]).any() and not problems:
             remarks.append(
-                f"The hazard is 0 or infinite in {listed(np.array(layout.parameters.names)[bound])}, "
+                "The hazard is 0 or infinite in "
+                f"{listed(np.array(layout.parameters.names)[bound])}, "
                 "and has no useful limits there. Fewer cuts avoid that."
             )
         errors = likelihood_errors(found, curves, rows)
@@ -152,7 +153,7 @@ class PiecewisePH(Model):
             proportional_target(layout.curves, space, self._data.rows, np.zeros(space.size)), layout
         )
 
-    def sample(self, draws: int = 1000, *, augment: bool = False, **options: Any) -> Posterior:  # type: ignore[override]
+    def sample(self, draws: int = 1000, *, augment: bool = False, **options: Any) -> Posterior:
         """Draw from the posterior; the other arguments are those of every model's ``sample``.
 
         With ``augment``, the failure times are variables of the PyMC model, drawn exactly in turn

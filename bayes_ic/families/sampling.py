@@ -89,7 +89,11 @@ def _nuts(target: Target, request: Request, rng: np.random.Generator) -> Sampled
         from bayes_ic.inference.nuts import sample_nuts
 
         geometry = Geometry.of(target)
-    options = {"tune": TUNE, "target_accept": TARGET_ACCEPT[target.steep], "thin": 1} | request.nuts
+    options: dict[str, Any] = {
+        "tune": TUNE,
+        "target_accept": TARGET_ACCEPT[target.steep],
+        "thin": 1,
+    } | request.nuts
     for accept in (*TARGET_ACCEPT[1:], None):
         sampled = sample_nuts(
             geometry, request.draws, request.chains, rng, request.progressbar, **options
@@ -183,7 +187,10 @@ def sample_augmented(model: "Model", request: Request) -> Posterior:
     ) -> tuple[Sampled, list[str]]:
         from bayes_ic.inference import augmented
 
-        options = {"tune": 2 * TUNE, "target_accept": TARGET_ACCEPT[0]} | request.nuts
+        options: dict[str, Any] = {
+            "tune": 2 * TUNE,
+            "target_accept": TARGET_ACCEPT[0],
+        } | request.nuts
         sampled, owner = augmented.sample_augmented(
             Geometry.of(target), curves.log_hazard, request.draws, request.chains, rng,
             request.progressbar, **options,

@@ -1,4 +1,4 @@
-"""Curves, likelihoods and graphs for hazards in which covariates act through time or follow paths."""
+"""Curves and graphs for hazards in which covariates act through time or follow paths."""
 
 from abc import abstractmethod
 from dataclasses import dataclass

@@ -1,5 +1,6 @@
 """The nonparametric estimate of a survival curve, overall or by group."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Unpack
@@ -63,7 +64,7 @@ class TurnbullFit(Fit):
         """The intervals (left, right] that hold mass, and the survival after each."""
         curves, theta = self._layout.curves, self._errors.theta
         assert isinstance(curves, StepCurves)
-        places = [slice(*pair) for pair in zip(curves.first, curves.first[1:], strict=False)]
+        places = [slice(*pair) for pair in itertools.pairwise(curves.first)]
         tables = [
             _masses(
                 self, at, curves.start[place], curves.stop[place], np.exp(-np.exp(theta[place]))
@@ -119,7 +120,7 @@ class _Sample:
     def each(cls, problem: Problem) -> Iterator["_Sample"]:
         whole, rows = problem.whole, problem.rows
         starts = np.append(np.flatnonzero(whole.anchor), len(whole))
-        for stratum, (first, end) in enumerate(zip(starts, starts[1:], strict=False)):
+        for stratum, (first, end) in enumerate(itertools.pairwise(starts)):
             own = rows.stratum == stratum if len(starts) > 2 else slice(None)
             high = np.where(whole.kind[own] == CENSORED, end, whole.high[own])
             places = (place - first for place in (whole.entry[own], whole.low[own], high))

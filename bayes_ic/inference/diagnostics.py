@@ -50,7 +50,7 @@ def verdict(
     }
 
     def name(at: np.intp) -> str:
-        return repr(names[at]) if at < len(names) else "a parameter of the baseline"
+        return repr(names[int(at)]) if at < len(names) else "a parameter of the baseline"
 
     problems = []
     if not figures["max_r_hat"] <= MAX_R_HAT:

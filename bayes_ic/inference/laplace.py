@@ -64,7 +64,8 @@ def _propose_scales(
     centre = target.mode.logs
     logs, log_density, anchors = np.empty((count, len(centre))), np.zeros(count), [target.mode]
     for axis in range(len(centre)):
-        step, modes = 0.5, []
+        step = 0.5
+        modes: list[Mode] = []
         while len(modes) < 7 and step > 0.01:
             bounds = centre[axis] - 15, centre[axis] + 15
             walked = target.marginal.walk(centre, axis, step, 9.0, bounds)

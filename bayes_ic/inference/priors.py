@@ -101,7 +101,7 @@ def grouped(priors: Sequence[Prior]) -> dict[str, tuple[Array, dict[str, Array]]
     found = {}
     for name in dict.fromkeys(prior.distribution for prior in priors):
         index = np.flatnonzero([prior.distribution == name for prior in priors])
-        values = np.array([list(priors[at].parameters.values()) for at in index])
+        values = np.array([list(priors[at].parameters.values()) for at in index.tolist()])
         found[name] = index, dict(zip(_KINDS[name].parameters, values.T, strict=True))
     return found
 
@@ -159,14 +159,16 @@ class PriorChoices:
         if not terms:
             return []
         self._known += ["beta", *terms]
-        shared, own = self._given.get("beta"), self._given
+        shared: Any = self._given.get("beta")
+        own = self._given
         if isinstance(shared, Mapping):
             if unknown := [term for term in shared if term not in terms]:
                 raise ValueError(f"priors names {listed(unknown)}; the terms are {listed(terms)}.")
-            shared, own = (
-                None,
-                dict(shared) | {t: own[t] for t in terms if t in own and t != "beta"},
-            )
+            own = {
+                **shared,
+                **{term: own[term] for term in terms if term in own and term != "beta"},
+            }
+            shared = None
         return [
             self._checked(term, own.get(term, default if shared is None else shared), False)
             for term, default in zip(terms, defaults, strict=True)

@@ -110,8 +110,8 @@ def reml(objective: Objective, space: Space, start: Array) -> Smoothed:
         raise FitFailure("The penalised likelihood has no finite maximum.")
     at_floor, at_ceiling = logs < floor + 0.5, logs > ceiling - 0.5
     variance = np.full(len(logs), np.nan)
-    for axis in np.flatnonzero(~at_floor & ~at_ceiling):
-        move = marginal.along(logs, int(axis), 1e-9)
+    for axis in np.flatnonzero(~at_floor & ~at_ceiling).tolist():
+        move = marginal.along(logs, axis, 1e-9)
         fall = 2 * mode.score - sum(move(logs[axis] + shift).score for shift in (-0.1, 0.1))
         variance[axis] = 0.1**2 / fall if 0 < fall < np.inf else np.nan
     return Smoothed(mode, variance, at_floor, at_ceiling)

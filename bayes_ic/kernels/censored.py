@@ -93,7 +93,7 @@ class Likelihood:
     def __call__(self, theta: Array) -> Derivatives:
         with np.errstate(all="ignore"):
             sums = [p.terms(theta, *self._curves).total(p.rows.weight) for p in self._parts]
-            value, gradient, hessian = (sum(items) for items in zip(*sums, strict=True))
+            value, gradient, hessian = (np.sum(items, axis=0) for items in zip(*sums, strict=True))
         return Derivatives(value + self._rows.weight @ self._log_width, gradient, hessian)
 
     def scores(self, theta: Array) -> Array:

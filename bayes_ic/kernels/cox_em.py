@@ -39,7 +39,7 @@ def _expect(
     hazard: Array,
     total: Array,
 ) -> tuple[float, Array, Array, Array]:
-    """Return the pseudo-likelihood; events and risk sums by node; and each row's expected hazard."""
+    """The pseudo-likelihood; events and risk sums by node; and each row's expected hazard."""
     p, value = x.shape[1], 0.0
     events, share, spent = np.zeros(len(total)), np.empty(len(total)), np.empty(len(weight))
     leaving = np.zeros((len(total), 1 + p))

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.data.rows import Subjects
+from bayes_ic.data.rows import Rows
 from bayes_ic.data.tracks import Tracks
 from bayes_ic.kernels.laws import gauss_legendre
 
@@ -26,13 +26,13 @@ class Episodes:
     """
 
     owner: Array
-    who: Subjects
+    who: Rows
     start: Array
     stop: Array
     weight: Array
 
     @classmethod
-    def of(cls, subjects: Subjects, low: Array, high: Array) -> "Episodes":
+    def of(cls, subjects: Rows, low: Array, high: Array) -> "Episodes":
         """The episodes that make up each subject's (low, high]."""
         tracks = subjects.tracks
         if tracks is None or subjects.track is None:

@@ -63,7 +63,9 @@ class Jet:
     def total(self, weights: Array) -> Derivatives:
         size = len(self.inner)
         hessian = np.zeros((size, size)) + self.curvature(weights)
-        return Derivatives(weights @ self.value, self.inner @ (weights * self.first), hessian)
+        return Derivatives(
+            float(weights @ self.value), self.inner @ (weights * self.first), hessian
+        )
 
     def apply(self, value: Array, first: Any, second: Any = None) -> "Jet":
         """Compose with a function, given its value and derivatives at ``self.value``."""

@@ -106,7 +106,7 @@ class Windows:
 
     kernel: str
     degree: int
-    #: The bandwidth at each grid point; and at each node, the distance in bandwidths and the weight.
+    #: Each grid point's bandwidth; and at each node, the distance in bandwidths and the weight.
     width: Array
     distance: Array
     weight: Array

@@ -69,7 +69,9 @@ class OddsPoints:
         used = ends > 0
         point = np.where(used, np.cumsum(used).reshape(used.shape) - 1, -1)
         paired = np.flatnonzero(used[1] & used[2])
-        return cls(rows, rows.weight @ log_width, ends[used], np.nonzero(used)[1], point, paired)
+        return cls(
+            rows, float(rows.weight @ log_width), ends[used], np.nonzero(used)[1], point, paired
+        )
 
     @property
     def events(self) -> Array:

@@ -18,7 +18,7 @@ def _hazards(
     entry: Array, low: Array, high: Array, kind: Array, weight: Array, risk: Array,
     increment: Array, total: Array, chance: Array,
 ) -> tuple[float, Array, Array, Array]:  # fmt: skip
-    """``chance`` is each row's 1 - exp(-risk * rise). See ``StepEvaluated`` for what is returned."""
+    """``chance`` is each row's 1 - exp(-risk * rise). ``StepEvaluated`` explains the rest."""
     value, gain, cost = 0.0, np.zeros(len(total)), np.zeros(len(total))
     rows = np.zeros((6, len(kind)))
     for i in range(len(kind)):

@@ -6,6 +6,7 @@ its derivatives in B are a sparse matrix. The solver sees the same interface as 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -59,7 +60,10 @@ def path_support(rows: Rows, strata: int, breslow: bool) -> tuple[Support, Spans
     ]
     owner, piece, start, stop = map(np.concatenate, zip(*parts, strict=True))
     event = np.arange(len(owner)) >= len(parts[0][0])
-    times = {"left": np.where(event, start, stop), "right": np.where(event, stop, np.inf)}
+    times: dict[str, Any] = {
+        "left": np.where(event, start, stop),
+        "right": np.where(event, stop, np.inf),
+    }
     marks = replace(rows.take(owner), entry=np.where(event, rows.entry[owner], start), **times)
     found = find_support(marks, strata, False, breslow)
     entry, low, high = (

@@ -6,6 +6,7 @@ it can lie only between a left end and a right end or entry that follows it dire
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numba
 import numpy as np
@@ -98,7 +99,7 @@ def find_support(rows: Rows, strata: int, closed_left: bool, breslow: bool = Fal
     # Breslow's likelihood keeps a subject at risk at its event, which so acts as a left end too.
     again = np.flatnonzero(rows.exact & breslow)
     everyone = np.arange(len(rows))
-    marks = [
+    marks: list[tuple[Array, Array, Any]] = [
         (everyone, rows.left, np.where(rows.exact | (started & closed_left), _BEFORE, _AFTER)),
         (event, rows.right[event], _RIGHT),
         (late, rows.entry[late], _ENTRY),

@@ -92,7 +92,7 @@ def _node(piece: Array, own: Array, place: float, values: Array) -> float:
 def _moments(
     segment: Array, place: Array, weight: Array, logs: Array, widths: Array, pieces: Array
 ) -> tuple[Array, Array]:
-    """For each episode, the integrals of B_a h and of B_a B_(a+k) h. ``logs`` are its B-splines'."""
+    """Each episode's integrals of B_a h and B_a B_(a+k) h, for log h = sum of logs_a B_a."""
     count = pieces.shape[1]
     first, second, values = np.zeros(logs.shape), np.zeros((*logs.shape, count)), np.empty(count)
     for e in range(len(logs)):
@@ -163,7 +163,7 @@ class Block:
     """Some rows as episodes: first those that were survived, then those that may hold an event."""
 
     rows: Rows
-    who: Subjects
+    who: Rows
     owner: Array
     times: Array
     weight: Array

@@ -1,6 +1,5 @@
 """The spread of resampled estimates."""
 
-import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
@@ -15,7 +14,7 @@ def draw_distribution(ax: Axes | None, values: pd.DataFrame, marks: pd.Series, x
         colour = style.colour(at)
         ax.hist(
             values[name],
-            np.histogram_bin_edges(values[name], "rice"),
+            "rice",
             density=True,
             color=colour,
             alpha=0.35,

@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -109,9 +110,9 @@ def _curves(results: dict[str, Result]) -> Iterator[Picture]:
         height = min(1.3 + terms * (0.25 + 0.15 * len(own)), 30)
         yield _picture(
             f"Each {effect.removeprefix('log ')}, with its limits.",
-            lambda ax, own=own: overlay(ax, own, "forest"),
+            partial(overlay, results=own, kind="forest"),
             height,
-        )  # type: ignore[misc]
+        )
     smooth = {name: result for name, result in results.items() if not result._layout.curves.stepped}
     varying = {name: result for name, result in smooth.items() if result._layout.focus}
     for kind, able in (("survival", results), ("hazard", smooth), ("hazard_ratio", varying)):
@@ -121,7 +122,7 @@ def _curves(results: dict[str, Result]) -> Iterator[Picture]:
             held = [f"{name} = {rows[name].iloc[0]}" for name in rows if rows[name].nunique() == 1]
             caption = f"{kind.replace('_', ' ').capitalize()}, with pointwise limits"
             caption += f", at {', '.join(held)}." if held and kind != "hazard_ratio" else "."
-            yield _picture(caption, lambda ax, own=own, kind=kind: overlay(ax, own, kind))  # type: ignore[misc]
+            yield _picture(caption, partial(overlay, results=own, kind=kind))
 
 
 def report(

@@ -184,7 +184,7 @@ class Averaging(Derived):
 
 @dataclass(frozen=True)
 class Standardised(Averaging):
-    """The mean survival of a population. A subject's ``group`` says which population it stands for."""
+    """The mean survival of a population. A subject's ``group`` says which it stands for."""
 
     populations: list[tuple[Subjects, Array]]
 

@@ -65,7 +65,7 @@ class Posterior(Result):
 
     @cached_property
     def idata(self) -> "xr.DataTree":
-        """The draws for ArviZ: ``beta`` by ``term``, the named parameters, and the raw ``theta``."""
+        """The draws for ArviZ: ``beta`` by ``term``, the named parameters, and ``theta``."""
         tree = self._tree()
         if self._uncertainty.cost * self._data.table.count <= MAX_POINTWISE:
             tree["log_likelihood"] = loo.pointwise(self).to_dataset(name="interval")
@@ -115,7 +115,8 @@ class Posterior(Result):
         figures = self.diagnostics
         if self.method == "laplace":
             line = (
-                f"{chains * draws:,} importance-weighted draws: Pareto k {figures['pareto_k']:.2f}, "
+                f"{chains * draws:,} importance-weighted draws: "
+                f"Pareto k {figures['pareto_k']:.2f}, "
                 f"effective size {figures['effective_size']:,.0f}."
             )
         else:

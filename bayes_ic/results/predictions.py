@@ -75,7 +75,8 @@ class Predictor:
             )
         if asked and (times < self.curves.origin).any():
             warn(
-                f"The curves are those of subjects who reach time {self.curves.origin:g}, the first "
+                f"The curves are those of subjects who reach time {self.curves.origin:g}, "
+                "the first "
                 "entry or the one given. They say nothing about earlier times.",
                 ExtrapolationWarning,
             )

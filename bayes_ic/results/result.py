@@ -186,7 +186,7 @@ class Result(ABC):
         """
         table = scenario(self, newdata, {"simultaneous": True} | options).table(
             "hazard_trend", times, level
-        )  # type: ignore[arg-type]
+        )
         signs = [table["lower"] > 0, table["upper"] < 0]
         return table.assign(direction=np.select(signs, ["rising", "falling"], "unclear"))
 

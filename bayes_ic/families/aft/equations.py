@@ -68,16 +68,16 @@ def rabinowitz(model: StepModel, g: Callable[[Array], Array]) -> Shares:
         failed = -np.expm1(-whole.within(problem.increments(problem.maximum(tolerance=1e-5).at)))
         low, high = failed[whole.low], np.where(whole.kind == CENSORED, 1.0, failed[whole.high])
 
-        def score(g: Callable[[Array], Array]) -> Array:
-            return (g(high) - g(low)) / (high - low)
-
-        own = (rows.x - rows.weight @ rows.x / rows.count) * score(g)[:, None]
+        own = (rows.x - rows.weight @ rows.x / rows.count) * ((g(high) - g(low)) / (high - low))[
+            :, None
+        ]
         # Refitting F takes out whatever part of the shares is a score for F. These scores sum to
         # zero at the NPMLE, so removing them leaves the function and corrects its variance.
         count = int(np.clip(np.cbrt(rows.count) / 2, 1, 6))
-        scores = np.column_stack(
-            [score(lambda u, k=k: np.sin(k * np.pi * u)) for k in range(1, count + 1)]
-        )  # type: ignore[misc]
+        waves = np.pi * np.arange(1, count + 1)
+        scores = (np.sin(np.outer(high, waves)) - np.sin(np.outer(low, waves))) / (high - low)[
+            :, None
+        ]
         root = np.sqrt(rows.weight)[:, None]
         return own - scores @ linalg.lstsq(scores * root, own * root, cond=1e-8)[0]
 

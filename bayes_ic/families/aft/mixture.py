@@ -1,8 +1,8 @@
 """A flexible error law: a mixture of narrow logistic laws on a fixed grid.
 
 A pilot fit places the grid. The log weights are a parabola plus a smooth departure, so heavy
-smoothing gives the log-normal model. Logistic components need one exponential for each time, not one
-for each component, and their tails let an outlier pull less than normal ones would.
+smoothing gives the log-normal model. Logistic components need one exponential for each time,
+not one for each component, and their tails let an outlier pull less than normal ones would.
 """
 
 from dataclasses import dataclass

@@ -18,7 +18,7 @@ from bayes_ic.families.sampling import Bayes
 from bayes_ic.families.stepwise import StepModel
 from bayes_ic.inference.newton import Maximum, maximise
 from bayes_ic.inference.priors import Prior, PriorChoices
-from bayes_ic.inference.space import Fixed, Random, Space
+from bayes_ic.inference.space import Fixed, Space
 from bayes_ic.inference.target import GraphCurve, Target
 from bayes_ic.kernels.ops import Ops
 from bayes_ic.results.curves import Linear, pick
@@ -129,7 +129,8 @@ class AFT(Model):
         self._require("li-pu")
         if (count := len(self._data.spread)) != 1:
             raise DataError(
-                f"fit('li-pu') takes one covariate, not {count}. 'smooth' and 'rabinowitz' take any number."
+                f"fit('li-pu') takes one covariate, not {count}. "
+                "'smooth' and 'rabinowitz' take any number."
             )
         estimate = self._solve(Equation(equations.li_pu(self._data.roles.closed == "both")))
         return replace(estimate, remarks=[_LI_PU] if self._data.rows.bounded.any() else [])

@@ -93,8 +93,8 @@ def variables_of(data: Observations) -> list[Variable]:
             continue
         for at in columns:
             centre, spread = float(data.centre[at]), float(data.spread[at])
-            ends = (float(centre + spread * end) for end in (x[:, at].min(), x[:, at].max()))
-            found.append(Variable(design.names[at], [at], centre, spread, *ends))
+            low, high = (float(centre + spread * end) for end in (x[:, at].min(), x[:, at].max()))
+            found.append(Variable(design.names[at], [at], centre, spread, low, high))
     return found
 
 
@@ -125,7 +125,7 @@ class Basis:
         return sorted({knot for term in self.terms if (knot := split(term)[0]) is not None})
 
     def in_time(self, knots: Sequence[float | None], times: Array) -> Array:
-        """Factors in time, 1 at the origin and 0 in the upper tail. None stands for the constant."""
+        """Factors in time, of size 1 and 0 in the upper tail. None stands for the constant."""
         found = np.ones((len(times), len(knots)))
         for at, knot in enumerate(knots):
             if knot is not None and self.degree == 1:
@@ -225,7 +225,8 @@ class Basis:
             if len({factor.variable for factor in factors}) == len(parts):
                 return product(*factors)
         raise DataError(
-            f"basis has {text!r}, which is not a basis function of {listed(v.name for v in self.variables)}. "
+            f"basis has {text!r}, which is not a basis function of "
+            f"{listed(v.name for v in self.variables)}. "
             "Write them like 'age', '(age - 60)+', '(12 - t)+', 'site[a, b]' or '(12 - t)+ * age'; "
             "with degree=3, 'cubic(age, 60)'. Knots must lie inside the data's range."
         )

@@ -191,7 +191,8 @@ class HARE(Model):
         layout = replace(hare_layout(curves, matrix), parameters=parameters)
         if self._given is None:
             layout.notes.append(
-                "The basis is the largest that the search reached; each term has its own prior scale."
+                "The basis is the largest that the search reached; "
+                "each term has its own prior scale."
             )
         return Bayes(
             Target(space, rows, np.zeros(space.size), curves, graph, suits_laplace=False), layout

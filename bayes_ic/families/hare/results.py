@@ -1,6 +1,5 @@
 """HARE's results: the path of the search, and the evidence against proportional hazards."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +19,7 @@ from bayes_ic.results.display import Section
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.result import Layout
-from bayes_ic.results.uncertainty import quantiles
+from bayes_ic.results.uncertainty import Point, quantiles
 
 SELECTED = (
     "These terms were chosen from the data, so their standard errors and limits are too small."
@@ -137,14 +136,17 @@ class HareFit(Fit, _HasBasis):
         found = chosen_estimate(self._path, check_penalty(penalty), self._data, self._curves.offset)
         for problem in found.problems:
             warn(problem, ConvergenceWarning)
-        make: Callable[..., object] = found.errors.get(
-            self.se_method, lambda rng: replace(self._errors, theta=found.theta)
-        )  # type: ignore[type-var]
-        changes = {"_layout": found.layout, "_errors": make(None), "details": found.details}
-        verdict = {"converged": not found.problems, "warnings": found.problems}
+        own = found.errors.get(self.se_method)
         return replace(
-            self, log_likelihood=found.log_likelihood, df=float(found.df), **changes, **verdict
-        )  # type: ignore[arg-type]
+            self,
+            converged=not found.problems,
+            warnings=found.problems,
+            log_likelihood=found.log_likelihood,
+            df=float(found.df),
+            details=found.details,
+            _layout=found.layout,
+            _errors=Point(found.theta) if own is None else own(np.random.default_rng(0)),
+        )
 
     def _sections(self) -> list[Section]:
         line = f"The hazards are {'' if self.proportional else 'not '}proportional in this model."
@@ -153,7 +155,8 @@ class HareFit(Fit, _HasBasis):
         winners = self.path.dropna().drop(columns=["criterion"])
         lines = [
             line,
-            f"It has the least criterion at penalty {self.details['penalty']:.3g}. These win at some penalty:",
+            f"It has the least criterion at penalty {self.details['penalty']:.3g}. "
+            "These win at some penalty:",
         ]
         return [*super()._sections(), Section("Search", lines, winners)]
 
@@ -197,8 +200,10 @@ class HarePosterior(Posterior, _HasBasis):
         )
         if any(map(through_time, self._curves.basis.terms)):
             line = (
-                "Log hazard ratios typically drift over time by {estimate:.2f} (95% limits {lower:.2f} to "
-                "{upper:.2f}). The probability that they drift by more than {0} is {probability:.2f}."
+                "Log hazard ratios typically drift over time by {estimate:.2f} (95% limits "
+                "{lower:.2f} to "
+                "{upper:.2f}). The probability that they drift by more than {0} is "
+                "{probability:.2f}."
             ).format(NEGLIGIBLE, **found)
         return [Section("Non-proportionality", [line]), *super()._sections()]
 
