@@ -92,17 +92,13 @@ def row(job, mine, peer="", theirs=None):
 
 
 def turnbull():
-    mine, theirs = (
-        apart("Turnbull", "Interval(left, right) ~ 1", interval_censored, 10**6, 2),
-        np.nan,
-    )
+    mine = apart("Turnbull", "Interval(left, right) ~ 1", interval_censored, 10**6, 3)
+    theirs = np.nan
     if find_spec("surpyval"):
         import surpyval
 
-        data = interval_censored(10**6)
-        theirs = seconds(
-            lambda: surpyval.Turnbull.fit(xl=data["left"].to_numpy(), xr=data["right"].to_numpy())
-        )
+        left, right = interval_censored(10**6)[["left", "right"]].to_numpy().T
+        theirs = seconds(lambda: surpyval.Turnbull.fit(xl=left, xr=right), 3)
     row("`Turnbull`, n = 1,000,000", mine, "surpyval", theirs)
 
 

@@ -1,12 +1,17 @@
 """Reading delimited text as people save it. What cannot be told from the file is asked for."""
 
 import codecs
+import contextlib
 import csv
 import io
+import mmap
 import re
+import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -103,57 +108,99 @@ def _refuse_ragged(text: str, sep: str, first_line: int, width: int) -> None:
             )
 
 
-def read_delimited(raw: bytes, dialect: Dialect) -> pd.DataFrame:
+class _Source:
+    """A file's text as UTF-8. A large, plain file is left to pandas, which reads it in parallel."""
+
+    def __init__(self, path: Path, encoding: str | None) -> None:
+        self.path, self._encoding = path, encoding
+        with path.open("rb") as file:
+            start = file.read(1 << 18).replace(b"\r\n", b"\n")
+            self.direct = (
+                encoding is None
+                and bool(file.read(1))
+                and start.isascii()
+                and b"\r" not in start[:-1]
+            )
+            if self.direct:
+                with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as whole:
+                    lines = start.count(b"\n") * len(whole) / len(start)
+                    self.direct = (
+                        whole.find(b"\0") < 0
+                        and start.count(b"\n") > HEAD
+                        and lines < limits.MAX_ROWS / 2
+                    )
+        start = start if self.direct else self.content[: 1 << 20]
+        if not start.strip():
+            raise DataError("The file is empty.")
+        self.head = [line + "\n" for line in start.decode(errors="ignore").split("\n")[:HEAD]]
+
+    @cached_property
+    def content(self) -> bytes:
+        raw = _as_utf8(self.path.read_bytes(), self._encoding)
+        limits.check_rows(raw.count(b"\n") - 1)
+        return raw
+
+    def after(self, lines: int) -> bytes:
+        return self.content[len("".join(self.head[:lines]).encode()) :]
+
+    def cells(self, skipped: int, **options: Any) -> pd.DataFrame:
+        """Parse what follows the first lines."""
+        if self.direct and not any(line.count('"') % 2 for line in self.head[:skipped]):
+            with (
+                warnings.catch_warnings(),
+                contextlib.suppress(UnicodeError, pd.errors.DtypeWarning),
+            ):
+                # Read in pieces, a column of numbers and text would come out half converted.
+                warnings.simplefilter("error", pd.errors.DtypeWarning)
+                return pd.read_csv(str(self.path), skiprows=skipped, compression=None, **options)
+        return pd.read_csv(io.BytesIO(self.after(skipped)), low_memory=False, **options)
+
+
+def read_delimited(path: Path, dialect: Dialect) -> pd.DataFrame:
     """Return the cells under their raw names, indexed by line."""
-    raw = _as_utf8(raw, dialect.encoding)
-    if not raw.strip():
-        raise DataError("The file is empty.")
-    lines = raw.count(b"\n") + (not raw.endswith(b"\n"))
-    limits.check_rows(lines - 1)
-    head = [line + "\n" for line in raw[: 1 << 20].decode(errors="ignore").split("\n")[:HEAD]]
-    sep = dialect.sep or _separator(head)
-    reader = _split(head, sep)
+    source = _Source(path, dialect.encoding)
+    sep = dialect.sep or _separator(source.head)
+    reader = _split(source.head, sep)
     rows, ends = zip(*((row, reader.line_num) for row in reader), strict=True)
     at = find_header(rows) if dialect.header is None else sum(end < dialect.header for end in ends)
     if at >= len(rows):
         raise DataError(f"The file has no line {dialect.header} among its first {HEAD}.")
     names, skipped = list(rows[at]), ends[at]
-    body = memoryview(raw)[len("".join(head[:skipped]).encode()) :]
+
+    def refuse_ragged() -> None:
+        _refuse_ragged(source.after(skipped).decode(), sep, skipped + 1, len(names))
 
     def parse(dialect: Dialect) -> pd.DataFrame:
-        decimal = dialect.decimal or ("," if dialect.thousands == "." else ".")
-        widest = max(map(len, rows[at:]))
         try:
-            found = pd.read_csv(
-                io.BytesIO(body),
+            found = source.cells(
+                skipped,
                 sep=r"\s+" if sep == " " else sep,
-                names=range(widest),
+                names=range(max(map(len, rows[at:]))),
                 index_col=False,
                 keep_default_na=False,
                 na_values=_MISSING,
                 skip_blank_lines=False,
-                skipinitialspace=True,
-                decimal=decimal,
+                skipinitialspace=any(f"{sep} " in line for line in source.head),
+                decimal=dialect.decimal or ("," if dialect.thousands == "." else "."),
                 thousands=dialect.thousands,
-                low_memory=False,
             )
         except pd.errors.ParserError as error:
-            _refuse_ragged(bytes(body).decode(), sep, skipped + 1, len(names))
+            refuse_ragged()
             raise DataError(
                 f"The file cannot be split into cells. Is a quote left open? ({error})"
             ) from error
-        # pandas pads a short line with missing values, which would pass for open ends.
-        short = found[len(names) - 1].isna().any() and (
-            b'"' in raw
-            or raw.count(sep.encode(), len(raw) - len(body)) != len(found) * (len(names) - 1)
-        )
-        if short or found.iloc[:, len(names) :].notna().any(axis=None):
-            _refuse_ragged(bytes(body).decode(), sep, skipped + 1, len(names))
+        if found.iloc[:, len(names) :].notna().any(axis=None):
+            refuse_ragged()
+        if found[len(names) - 1].isna().any():
+            # pandas pads a short line with missing values, which would pass for open ends.
+            body = source.after(skipped)
+            if b'"' in body or body.count(sep.encode()) != len(found) * (len(names) - 1):
+                refuse_ragged()
         index = pd.RangeIndex(skipped + 1, skipped + 1 + len(found), name="line")
         return found.iloc[:, : len(names)].set_axis(names, axis=1).set_axis(index)
 
     frame = parse(dialect)
-    if (settled := _number_format(frame, dialect, sep)) != dialect:
+    if (settled := _number_format(frame, dialect)) != dialect:
         frame = parse(settled)
     if settled.decimal == ",":
         _convert_commas(frame)
@@ -176,7 +223,7 @@ def _numeric_text(frame: pd.DataFrame) -> dict[int, pd.Series]:
     return found
 
 
-def _number_format(frame: pd.DataFrame, dialect: Dialect, sep: str) -> Dialect:
+def _number_format(frame: pd.DataFrame, dialect: Dialect) -> Dialect:
     """Decide what commas inside numbers mean, from the file as a whole."""
     if dialect.decimal is not None or dialect.thousands is not None:
         return dialect

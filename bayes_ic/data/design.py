@@ -14,7 +14,7 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.transforms import TRANSFORMS
 
-from bayes_ic.arrays import Array
+from bayes_ic.arrays import Array, chunks
 from bayes_ic.data import columns, limits
 from bayes_ic.data.formula import Code
 from bayes_ic.errors import DataError, listed
@@ -222,11 +222,31 @@ def _check_width(terms: Terms, frame: pd.DataFrame, levels: dict[str, list[Any]]
     limits.check_design(len(frame), sum(widths.values()) - 1, max(widths, key=widths.__getitem__))
 
 
+_UNDEFINED = "Check the formula's functions against these values (the log of zero, say)."
+
+
+def _only_numbers(source: Any, terms: Terms, table: pd.DataFrame) -> bool:
+    """Whether this is a long table whose terms are just its numeric columns."""
+    named = [str(term) for term in terms.formula][1:] == terms.variables
+    numeric = all(dtype.kind in "if" for dtype in table.dtypes)
+    return len(table) > 10_000 and source is terms.formula and named and numeric
+
+
+def _finite(x: Array, spec: Any, frame: pd.DataFrame) -> Array:
+    if not np.isfinite(x.sum()):
+        for name, values in zip(spec.column_names[1:], x.T, strict=True):
+            columns.refuse(frame.index, ~np.isfinite(values), f"{name!r} is not finite", _UNDEFINED)
+    return x
+
+
 def _evaluate(source: Any, terms: Terms, frame: pd.DataFrame) -> tuple[Array, Any]:
     """Run formulaic, turning each of its silent repairs into an error."""
     table = frame[terms.variables].reset_index(drop=True)
     if not terms.variables:
         table = pd.DataFrame({"_": np.zeros(len(frame))})
+    if _only_numbers(source, terms, table):  # formulaic's answer, without its copies
+        spec = _evaluate(source, terms, frame.iloc[:1])[1]
+        return _finite(table[list(spec.column_names[1:])].to_numpy(dtype=float), spec, frame), spec
     dropped: set[int] = set()
     plain = all(
         factor.eval_method.value != "python" for term in terms.formula for factor in term.factors
@@ -243,15 +263,10 @@ def _evaluate(source: Any, terms: Terms, frame: pd.DataFrame) -> tuple[Array, An
             )
     except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
         raise DataError(f"The formula's terms cannot be computed: {error}") from error
-    remedy = "Check the formula's functions against these values (the log of zero, say)."
     undefined = np.isin(np.arange(len(frame)), list(dropped)) if dropped else np.array(False)
     problem = f"A function of {listed(terms.variables)} in the formula is undefined"
-    columns.refuse(frame.index, undefined, problem, remedy)
-    x = np.asarray(made, dtype=float)[:, 1:]
-    if not np.isfinite(x.sum()):
-        for name, values in zip(made.model_spec.column_names[1:], x.T, strict=True):
-            columns.refuse(frame.index, ~np.isfinite(values), f"{name!r} is not finite", remedy)
-    return x, made.model_spec
+    columns.refuse(frame.index, undefined, problem, _UNDEFINED)
+    return _finite(np.asarray(made, dtype=float)[:, 1:], made.model_spec, frame), made.model_spec
 
 
 def check_rank(x: Array, names: list[str], stratum: Array) -> None:
@@ -261,12 +276,13 @@ def check_rank(x: Array, names: list[str], stratum: Array) -> None:
     size = np.bincount(stratum)
     if len(size) == 1:
         means = x.mean(axis=0)[None]
-        centred = x - means
     else:
         means = np.column_stack([np.bincount(stratum, values) for values in x.T])
         means /= np.maximum(size, 1)[:, None]
-        centred = x - means[stratum]
-    gram = centred.T @ centred
+    gram = np.zeros((len(names), len(names)))
+    for part in chunks(len(x), len(names)):
+        centred = x[part] - (means[stratum[part]] if len(size) > 1 else means)
+        gram += centred.T @ centred
     spread = np.sqrt(np.diag(gram))
     within = " within strata" if len(size) > 1 else ""
     constant = spread <= 1e-11 * np.abs(means).max(axis=0) * np.sqrt(len(x))

@@ -66,9 +66,7 @@ def read(
         raise FileNotFoundError(f"There is no file {str(path)!r}.")
     try:
         if kind == "text":
-            frame = read_delimited(
-                path.read_bytes(), Dialect(sep, decimal, thousands, encoding, header)
-            )
+            frame = read_delimited(path, Dialect(sep, decimal, thousands, encoding, header))
         else:
             frame = _binary(path, kind, sheet, encoding, header)
     except (DataError, MemoryError, PermissionError):

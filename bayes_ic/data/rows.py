@@ -170,6 +170,11 @@ def collapse(rows: Rows) -> tuple[Rows, Array]:
         digest ^= (key + 0.0).view(np.uint64)
         digest ^= digest >> np.uint64(32)
         digest *= np.uint64(0x9E3779B97F4A7C15)
+    # Like rows side by side make the kernels' branches and look-ups predictable.
+    kind = rows.exact + 2 * rows.bounded
+    bucket = 4096 * kind + (rows.left * (4095 / rows.last)).astype(np.int64)
+    digest >>= np.uint64(14)
+    digest |= bucket.view(np.uint64) << np.uint64(50)
     order = np.argsort(digest)
     digest = digest[order]
     new = np.ones(len(rows), dtype=bool)

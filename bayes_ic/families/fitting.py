@@ -2,10 +2,12 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import linalg
+from threadpoolctl import ThreadpoolController
 
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.data.rows import Rows
@@ -182,10 +184,20 @@ def _bootstrapped(estimate: Estimate, rows: Rows, request: Request) -> tuple[Est
     return replace(estimate, problems=problems, details=details), errors
 
 
+@cache
+def _pools() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def one_thread() -> Any:
+    """The matrices here are small or thin, and BLAS threads cost them more than they give."""
+    return _pools().limit(limits=1, user_api="blas")
+
+
 def fit(model: "Model", method: str, estimator: Callable[[], Estimate], request: Request) -> Fit:
     data = model._data
     try:
-        with waiting(f"Fitting by {method}", request.progressbar):
+        with waiting(f"Fitting by {method}", request.progressbar), one_thread():
             estimate = estimator()
     except FitFailure as failure:
         raise DataError(f"The model cannot be fitted to these data. {failure}") from failure

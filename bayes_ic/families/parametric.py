@@ -207,8 +207,8 @@ class Parametric(Model):
 
     def _maximum(self) -> Maximum:
         rows, start = self._data.rows, self._start()
-        if len(rows) > 50_000:  # rows are in hashed order, so the first are a random sample
-            rough = maximise(self._curves.objective(rows.take(slice(len(rows) // 16))), start)
+        if len(rows) > 50_000:  # start from the fit to a sample
+            rough = maximise(self._curves.objective(rows.take(np.arange(0, len(rows), 16))), start)
             start = rough.theta if rough.converged and not rough.undetermined.any() else start
         return maximise(self._curves.objective(rows), start)
 

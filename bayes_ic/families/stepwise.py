@@ -79,8 +79,10 @@ class Problem:
             and self.model.strata == 1
             and rows.exact.mean() < 0.01
         ):
-            # Rows are in hashed order, so the first are a random sample.
-            near = self.model.problem(rows.take(slice(len(rows) // 12))).maximum(tolerance=1e-2).at
+            # A fit to a sample finds most of the support at a fraction of the cost.
+            near = (
+                self.model.problem(rows.take(np.arange(0, len(rows), 8))).maximum(tolerance=1e-2).at
+            )
         if near is not None and self.model.strata == 1 and len(support) > 1:
             place = np.searchsorted(support.stop, near.likelihood.support.stop)
             moved = np.bincount(place.clip(1, len(support) - 1), near.increment, len(support))

@@ -14,26 +14,32 @@ from bayes_ic.kernels.support import BOUNDED, BRESLOW, Support, running_sum
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
+def _rises(low: Array, high: Array, risk: Array, total: Array, found: Array) -> None:
+    """Minus the rise in each row's cumulative hazard; -inf for rows without an interval."""
+    for i in range(len(low)):
+        found[i] = risk[i] * (total[low[i]] - total[high[i]]) if high[i] > low[i] else -np.inf
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
 def _hazards(
     entry: Array, low: Array, high: Array, kind: Array, weight: Array, risk: Array,
-    increment: Array, total: Array, chance: Array,
-) -> tuple[float, Array, Array, Array]:  # fmt: skip
-    """``chance`` is each row's 1 - exp(-risk * rise). ``StepEvaluated`` explains the rest."""
+    increment: Array, total: Array, chance: Array, rows: Array,
+) -> tuple[float, Array, Array]:  # fmt: skip
+    """``chance`` is 1 - exp(-rise). Fills ``rows``: without covariates, only its first."""
     value, gain, cost = 0.0, np.zeros(len(total)), np.zeros(len(total))
-    rows = np.zeros((6, len(kind)))
     for i in range(len(kind)):
         w, r, e, lo, hi = weight[i], risk[i], entry[i], low[i], high[i]
         survived = r * (total[lo] - total[e])
         value -= w * survived
         cost[lo] += w * r
         cost[e] -= w * r
-        first, second, at_low = -survived, -survived, w * r
+        first, second, link, at_high = -survived, -survived, 0.0, 0.0
         if kind[i] == BRESLOW:
             value += w * math.log(r * increment[lo])
             first += 1
             gain[lo] += w / increment[lo]
             gain[lo - 1] -= w / increment[lo]
-            rows[2, i] = w / increment[lo] ** 2
+            link = w / increment[lo] ** 2
         elif kind[i] == BOUNDED:
             rise, odds = r * (total[hi] - total[lo]), 1 / chance[i] - 1
             bend = -odds * (1 + odds) * rise
@@ -41,11 +47,12 @@ def _hazards(
             second += (odds + bend) * rise
             gain[hi] += w * r * odds
             gain[lo] -= w * r * odds
-            rows[2, i] = w * r * r * odds * (1 + odds)
-            rows[5, i] = -w * r * (odds + bend)
-            at_low -= rows[5, i]
-        rows[0, i], rows[1, i], rows[3, i], rows[4, i] = w * first, -w * second, -w * r, at_low
-    return value, gain, cost, rows
+            link, at_high = w * r * r * odds * (1 + odds), -w * r * (odds + bend)
+        rows[0, i] = link
+        if len(rows) > 1:
+            rows[1, i], rows[2, i] = w * first, -w * second
+            rows[3, i], rows[4, i], rows[5, i] = -w * r, w * r - at_high, at_high
+    return value, gain, cost
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
@@ -61,16 +68,16 @@ def _odds(
             node, sign = (entry[i], -w) if k == 0 else (low[i] if k == 1 else high[i], w)
             survival = 1 / (1 + total[node] * r)
             probability[i] *= survival if k else 1 / survival
-            rows[0, i] -= sign * (1 - survival)
-            rows[1, i] += sign * survival * (1 - survival)
+            rows[1, i] -= sign * (1 - survival)
+            rows[2, i] += sign * survival * (1 - survival)
             rows[3 + k, i] = sign * r * survival**2
             cost[node] += sign * r * survival
             diagonal[node] -= sign * (r * survival) ** 2
         if kind[i] == BOUNDED:
             rise = total[high[i]] - total[low[i]]
             probability[i] *= r * rise
-            rows[0, i] += w
-            rows[2, i] = w / rise**2
+            rows[1, i] += w
+            rows[0, i] = w / rise**2
             gain[high[i]] += w / rise
             gain[low[i]] -= w / rise
     return probability, gain, cost, rows, diagonal
@@ -101,29 +108,26 @@ class StepLikelihood:
     link: str
 
     @cached_property
-    def _bounded(self) -> Array:
-        return np.flatnonzero(self.support.kind == BOUNDED)
-
-    @cached_property
-    def _ends(self) -> tuple[Array, Array, Array]:
-        at = self._bounded
-        return self.support.low[at], self.support.high[at], self.weight[at]
+    def _scratch(self) -> tuple[Array, Array]:
+        """Reused between calls: fresh memory of this size costs more than the arithmetic."""
+        return np.ones(len(self.weight)), np.empty(len(self.weight))
 
     def __call__(self, beta: Array, increment: Array) -> "StepEvaluated":
         support, total = self.support, self.support.within(increment)
         arrays = support.entry, support.low, support.high, support.kind, self.weight
         with np.errstate(all="ignore"):
-            risk = np.exp(self.x @ beta) if len(beta) else np.ones(len(self.x))
+            risk, work = self._scratch
+            if len(beta):
+                np.exp(np.matmul(self.x, beta, out=risk), out=risk)
             if self.link == "po":
                 probability, gain, cost, rows, diagonal = _odds(*arrays, risk, total)
                 value = self.weight @ np.log(probability)
             else:
-                low, high, weight = self._ends
-                chance, diagonal = np.empty(len(risk)), np.zeros(len(total))
-                own = -np.expm1(risk[self._bounded] * (total[low] - total[high]))
-                chance[self._bounded] = own
-                value, gain, cost, rows = _hazards(*arrays, risk, increment, total, chance)
-                value += weight @ np.log(own)
+                _rises(support.low, support.high, risk, total, work)
+                chance = np.negative(np.expm1(work, out=work), out=work)
+                rows, diagonal = np.empty((6 if len(beta) else 1, len(risk))), np.zeros(len(total))
+                value, gain, cost = _hazards(*arrays, risk, increment, total, chance, rows)
+                value += self.weight @ np.log(chance, out=work)
             gain, cost = onwards(gain, support.anchor), onwards(cost, support.anchor)
         value = value if np.isfinite(value + gain.sum() + cost.sum()) else -np.inf
         return StepEvaluated(self, beta, increment, total, float(value), gain, cost, rows, diagonal)
@@ -140,23 +144,23 @@ class StepEvaluated:
     value: float
     gain: Array
     cost: Array
-    #: By row, weighted: the score and information in eta, the information on its rise in B, and
+    #: By row, weighted: the information on its rise in B, the score and information in eta, and
     #: the information between eta and B at its entry, low and high nodes.
     rows: Array
     diagonal: Array
 
     @cached_property
     def score(self) -> Array:
-        return self.rows[0] @ self.likelihood.x
+        return self.rows[1] @ self.likelihood.x if len(self.beta) else self.beta
 
     def system(self, keep: Array) -> System:
         """The information, with the increments outside ``keep`` held fixed."""
         support, x = self.likelihood.support, self.likelihood.x
         number = (np.cumsum(keep) - 1).astype(np.int32)
         cross = _border(support.entry, support.low, support.high, self.rows, x, number)
-        low, none = support.low - (support.kind == BRESLOW), np.zeros((len(support), 0))
-        corner = (x.T * self.rows[1]) @ x
-        whole = System(low, support.high, self.rows[2], self.diagonal, none, corner, support.anchor)
+        low, none = support.before_event, np.zeros((len(support), 0))
+        corner = (x.T * self.rows[2]) @ x if len(self.beta) else np.zeros((0, 0))
+        whole = System(low, support.high, self.rows[0], self.diagonal, none, corner, support.anchor)
         edges = whole.merged(keep)
         diagonal = edges.diagonal
         if self.likelihood.link == "po":
@@ -185,5 +189,6 @@ class StepEvaluated:
         places = np.tile(np.arange(len(x)), 4), number[np.concatenate(nodes)]
         by_node = sparse.csr_array((np.concatenate(values), places), (len(x), number[-1] + 1))
         return sparse.hstack(
-            [x * (self.rows[0] / self.likelihood.weight)[:, None], by_node], format="csr"
+            [x * (self.rows[min(len(self.beta), 1)] / self.likelihood.weight)[:, None], by_node],
+            format="csr",
         )

@@ -76,7 +76,7 @@ def rough_start(likelihood: Likelihood) -> Array:
     _stab(support.low, support.high, support.kind, chosen)
     chosen[:: max(1, len(support) // int(1 + 2 * len(weight) ** (1 / 3)))] = True
     few = support.keeping(chosen)
-    low = few.low - (few.kind == BRESLOW)
+    low = few.before_event
     share = np.where(few.kind == CENSORED, 0.0, weight / np.maximum(few.high - low, 1))
     events = np.maximum(few.cover(low, few.high, share), 0.0)
     at_risk = few.cover(few.entry, few.low, weight) + few.cover(few.low, few.high, weight / 2)
@@ -166,6 +166,17 @@ def _pruned(at: Evaluated) -> Evaluated:
     return at
 
 
+def _revived(at: Evaluated) -> Evaluated:
+    """Rescale increments that are far too small. Newton's method would only double them."""
+    starved = (at.increment > 0) & (at.gain > 2 * at.cost) & (at.cost > 0)
+    if not starved.any():
+        return at
+    increment = at.increment.copy()
+    increment[starved] *= np.minimum(at.gain[starved] / at.cost[starved], 100.0)
+    trial = at.likelihood(at.beta, increment)
+    return trial if trial.value > at.value else at
+
+
 def solve(
     likelihood: Likelihood,
     beta: Array,
@@ -194,7 +205,7 @@ def solve(
         gain, rounding = model.gain(change, move), 1e-14 * (1 + abs(at.value))
         stalled += gain < max(tolerance, 100 * rounding)
         settled = np.abs(change).sum() <= 100 * tolerance * current.sum() or tolerance > 1e-9
-        if (gain < tolerance and settled and not violated) or stalled > 4:
+        if (gain < tolerance and settled and not violated) or stalled > (4 if violated else 1):
             return Solution(_pruned(at), True, iteration)
         for length in 0.5 ** np.arange(40):
             increment = np.zeros(len(support))
@@ -202,7 +213,7 @@ def solve(
             increment[keep] = np.where(own & (change < 0), shrunk, current + length * change)
             trial = likelihood(at.beta if hold_beta else at.beta + length * move, increment)
             if trial.value >= at.value + 1e-4 * length * gain - 10 * rounding:
-                at = trial
+                at = _revived(trial) if gain > 0.5 else trial
                 break
         else:
             return Solution(at, gain < 1e-6, iteration)

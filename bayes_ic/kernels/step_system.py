@@ -15,7 +15,20 @@ from scipy.linalg import lapack
 from bayes_ic.arrays import Array
 
 #: Up to this many nodes the matrix is factorised; above, it is solved by conjugate gradients.
-DENSE = 700
+DENSE = 1200
+
+
+@numba.njit(cache=True, nogil=True)
+def _listed_edges(total: Array) -> tuple[Array, Array, Array]:
+    """The non-zero entries below the diagonal."""
+    count, most = 0, np.count_nonzero(total)
+    low, high, weight = np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most)
+    for row in range(len(total)):
+        for column in range(row):
+            if total[row, column] != 0:
+                low[count], high[count], weight[count] = column, row, total[row, column]
+                count += 1
+    return low[:count], high[:count], weight[:count]
 
 
 @numba.njit(cache=True, nogil=True)
@@ -46,9 +59,7 @@ class System:
         first, number = np.flatnonzero(keep), (np.cumsum(keep) - 1).astype(np.int32)
         if len(first) ** 2 < 30 * len(self.low) and len(first) < 3000:
             total = _merged_edges(self.low, self.high, self.weight, number, len(first))
-            np.fill_diagonal(total, 0.0)
-            high, low = np.nonzero(total)
-            weight = total[high, low]
+            low, high, weight = _listed_edges(total)
         else:
             low, high = number[self.low], number[self.high]
             apart = low != high
@@ -82,10 +93,14 @@ class System:
         total = _merged_edges(
             self.low, self.high, self.weight, np.arange(size, dtype=np.int32), size
         )
-        matrix = -total[np.ix_(self._free, self._free)]
+        # Usually the first node is the only anchor, and a slice is far quicker than a selection.
+        total = (
+            total[1:, 1:] if len(self._free) == size - 1 else total[np.ix_(self._free, self._free)]
+        )
         for ridge in (1e-13, *10.0 ** np.arange(-9, 2)):  # the likelihood need not be concave
+            matrix = np.negative(total).T
             np.fill_diagonal(matrix, self._main(ridge))
-            factor, failed = lapack.dpotrf(matrix, lower=True, clean=False)
+            factor, failed = lapack.dpotrf(matrix, clean=False, overwrite_a=True)
             if not failed:
                 return np.asarray(factor)
         raise np.linalg.LinAlgError("The information matrix is not finite.")
@@ -107,7 +122,7 @@ class System:
         if not len(self._free) or not right.shape[1]:
             return found
         if len(self._free) <= DENSE:
-            found[self._free] = lapack.dpotrs(self._factor, right[self._free], lower=True)[0]
+            found[self._free] = lapack.dpotrs(self._factor, right[self._free])[0]
         else:
             found[self._free] = _conjugate_gradients(*self._sparse, right[self._free])
         return found

@@ -42,6 +42,11 @@ class Support:
     def stratum(self) -> Array:
         return np.cumsum(self.anchor) - 1
 
+    @cached_property
+    def before_event(self) -> Array:
+        """Every kind of event lies in (before_event, high]."""
+        return np.asarray(self.low - (self.kind == BRESLOW))
+
     def cover(self, low: Array, high: Array, weight: Array) -> Array:
         """For each node, the sum of the weights of the ranges (low, high] that hold it."""
         change = np.bincount(low, weight, len(self)) - np.bincount(high, weight, len(self))

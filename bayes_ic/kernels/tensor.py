@@ -170,7 +170,7 @@ class Block:
     survived: int
 
     @classmethod
-    def cover(cls, rows: Rows, kinks: Array, size: int = 4096) -> list["Block"]:
+    def cover(cls, rows: Rows, kinks: Array, size: int = 2048) -> list["Block"]:
         if rows.tracks is not None:
             rows = replace(rows, tracks=panels(rows.tracks, kinks))
             assert rows.tracks is not None

@@ -10,7 +10,7 @@ import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -164,12 +164,14 @@ class Basis:
 
     def in_covariates(self, terms: Sequence[Term], values: Sequence[Array], count: int) -> Array:
         """The covariate parts of terms, from each variable's ``values``: (rows, terms)."""
-        found, known = np.ones((len(terms), count)), {}
+        found, known = np.empty((len(terms), count)), {}
         for row, term in zip(found, terms, strict=True):
-            for factor in split(term)[1]:
+            parts: list[Any] = [1.0, 1.0]
+            for at, factor in enumerate(split(term)[1]):
                 if (key := (factor, self._centred(factor, term))) not in known:
                     known[key] = self.factor(factor, values[factor.variable], key[1])
-                row *= known[key]
+                parts[at] = known[key]
+            np.multiply(parts[0], parts[1], out=row)
         return found.T
 
     def to_users(self) -> Array:
