@@ -160,9 +160,10 @@ def test_spoilt_numbers_and_lookalike_levels():
     spoilt = data.assign(x=data["x"].astype(str).mask(data.index == 4, "<0.1"))
     with pytest.raises(bi.DataError, match="'x' holds numbers, but also text, such as '<0.1'"):
         model(spoilt)
-    data.loc[:9, "g"] = "A "
-    with pytest.warns(bi.DataWarning, match="differ only in case or spaces"):
-        model(data)
+    for spelling in ("A ", "a.", "\uff41"):
+        data.loc[:9, "g"] = spelling
+        with pytest.warns(bi.DataWarning, match="which look alike"):
+            model(data)
 
 
 def test_the_model_keeps_its_own_copy_of_the_data():

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
+from unicodedata import normalize
 
 import numpy as np
 import pandas as pd
@@ -127,12 +128,13 @@ def _refuse_spoilt_numbers(coded: pd.Series) -> None:
 
 
 def lookalike_levels(name: str, levels: list[Any]) -> list[str]:
-    """Describe levels that differ only in case or spaces, and levels that spell 'missing'."""
+    """Describe levels that differ in case, spaces, width or a last dot, or that spell 'missing'."""
     groups: dict[str, list[Any]] = {}
     for level in levels:
-        groups.setdefault("".join(str(level).split()).casefold(), []).append(level)
+        plain = "".join(normalize("NFKC", str(level)).split()).casefold()
+        groups.setdefault(plain.rstrip(".") or plain, []).append(level)
     notes = [
-        f"{name!r} has the levels {listed(group)}, which differ only in case or spaces. "
+        f"{name!r} has the levels {listed(group)}, which look alike. "
         "They are kept apart; recode them if they are one level."
         for group in groups.values()
         if len(group) > 1
