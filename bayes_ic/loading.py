@@ -18,6 +18,7 @@ from bayes_ic.families.gridded import GriddedCurves
 from bayes_ic.families.hare.basis import Basis, Factor, HareCurves, Variable
 from bayes_ic.families.hare.results import HareFit, HarePosterior
 from bayes_ic.families.hare.search import Step
+from bayes_ic.families.increments import MassCurves
 from bayes_ic.families.odds.shen import ShenCurves
 from bayes_ic.families.odds.sieve import SieveCurves
 from bayes_ic.families.parametric import ParametricCurves
@@ -58,6 +59,7 @@ def _system(**fields: Any) -> System:
 _RESULTS = Fit, Posterior, TurnbullFit, TurnbullPosterior, HareFit, HarePosterior
 _CURVES = (
     GriddedCurves,
+    MassCurves,
     ParametricCurves,
     StepCurves,
     SieveCurves,

@@ -161,6 +161,15 @@ def test_posterior_masses():
     )
 
 
+def test_tied_exact_times_count_as_masses_in_loo_and_after_loading(tmp_path):
+    data = {"t": np.repeat([1.0, 2.0, 3.0], [150, 100, 50]), "e": np.arange(300) < 250}
+    draw(bi.Turnbull("Surv(t, e) ~ 1", data)).save(tmp_path / "post.nc")
+    post, shares = bi.load(tmp_path / "post.nc"), np.array([3, 2, 1]) / 6
+    np.testing.assert_allclose(post.survival(times=[1, 2])["estimate"], [1 / 2, 1 / 6], atol=0.01)
+    # The multinomial's maximum, less about one for each parameter.
+    assert post.loo().elpd == pytest.approx(300 * shares @ np.log(shares) - 2.5, abs=1)
+
+
 def test_page_graph_and_kernel_agree():
     data = mixed()
     model = bi.Turnbull(ONE, data)

@@ -127,11 +127,12 @@ class LocalEM:
         return self.theta(found)
 
     def cross_validated(self, rows: Rows) -> float:
-        """The log-likelihood of held-out subjects, dealt into folds in turn."""
+        """The log-likelihood of held-out subjects or clusters, in folds that the data alone fix."""
         rows, total, fit = rows.in_order(), 0.0, None
-        before = np.cumsum(rows.weight) - rows.weight
-        for fold in range(FOLDS):
-            held = (before + rows.weight - fold - 1) // FOLDS - (before - fold - 1) // FOLDS
+        # Dealing sorted rows in turn would make each fold mirror the rest, and reward overfitting.
+        rng = np.random.default_rng(0)
+        folds = rng.multinomial(rows.weight.astype(np.int64), np.full(FOLDS, 1 / FOLDS)).T * 1.0
+        for fold, held in enumerate(folds):
             if rows.cluster is not None:
                 held = rows.weight * (rows.cluster % FOLDS == fold)
             fit = self.solve(rows.reweighted(rows.weight - held), fit, 1e-5)

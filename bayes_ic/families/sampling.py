@@ -41,7 +41,7 @@ class Bayes:
 
     target: Target
     layout: Layout
-    #: The terms that the data put no bound on, for a family whose own likelihood hides that.
+    #: The coefficients that the data put no bound on, where the target cannot show that.
     unbounded: Array | None = None
 
 
@@ -147,7 +147,7 @@ def sample(
         with waiting("Preparing the posterior", request.progressbar):
             target, layout = model._bayes.target, model._bayes.layout
         sampled, notes = draw(target, request, rng)
-        remarks = _prior_decides(model)
+        remarks = _prior_decides(model._bayes)
     except FitFailure as failure:
         raise DataError(f"The posterior cannot be sampled. {failure}") from failure
     reported = (layout.coefficients, layout.parameters)
@@ -211,16 +211,17 @@ def sample_augmented(model: "Model", request: Request) -> Posterior:
     return sample(model, request, draw)
 
 
-def _prior_decides(model: "Model") -> list[str]:
-    target, lost = model._bayes.target, model._bayes.unbounded
-    for block in (block for block in target.space.fixed if block.name == "beta"):
-        if (lost := target.left_to_the_prior(block) if lost is None else lost).any():
-            return [
-                f"The prior decides the size of {listed(np.array(block.labels)[lost])}: the data "
-                "alone put no bound on it (a group without events, or separation). Report the "
-                "prior, and try others."
-            ]
-    return []
+def _prior_decides(bayes: Bayes) -> list[str]:
+    names, lost = np.array(bayes.layout.coefficients.names), bayes.unbounded
+    for block in bayes.target.space.fixed:
+        if lost is None and block.name == "beta":
+            names, lost = np.array(block.labels), bayes.target.left_to_the_prior(block)
+    if lost is None or not lost.any():
+        return []
+    return [
+        f"The prior decides the size of {listed(names[lost])}: the data alone put no bound on it "
+        "(a group without events, or separation). Report the prior, and try others."
+    ]
 
 
 def to_pymc(model: "Model") -> "pm.Model":

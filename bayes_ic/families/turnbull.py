@@ -206,7 +206,8 @@ class Turnbull(Model):
         return replace(estimate, details=estimate.details | {"gap": gap})
 
     def _posterior(self, priors: PriorChoices) -> Bayes:
-        return increment_posterior(self._data, self._beta(priors), self._coefficients(), priors)
+        beta, coefficients = self._beta(priors), self._coefficients()
+        return increment_posterior(self._data, beta, coefficients, priors, masses=True)
 
     def to_pymc(self) -> "pm.Model":
         """The posterior as a ``pm.Model``. ``mass`` holds each cell's share, then what is left."""

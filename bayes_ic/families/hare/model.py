@@ -194,6 +194,5 @@ class HARE(Model):
                 "The basis is the largest that the search reached; "
                 "each term has its own prior scale."
             )
-        return Bayes(
-            Target(space, rows, np.zeros(space.size), curves, graph, suits_laplace=False), layout
-        )
+        target = Target(space, rows, np.zeros(space.size), curves, graph, suits_laplace=False)
+        return Bayes(target, layout, np.append(False, self._path[-1].found.undetermined[1:]))

@@ -164,8 +164,8 @@ class Search:
             if statistic > 1e-6
         ]
 
-    def _added(self, step: Step) -> Step | None:
-        for term in self._ranked(step)[:8]:
+    def _added(self, step: Step, terms: list[Term] | None = None) -> Step | None:
+        for term in terms or self._ranked(step)[:8]:
             try:
                 trial = self.fit(
                     step.basis.having([*step.basis.terms, term]),
@@ -200,16 +200,51 @@ class Search:
             pass
         return self.fit(basis, np.zeros(len(basis.terms)), "delete")
 
+    def _sweep(
+        self, path: list[Step], step: Step, max_terms: int, advance: Callable[[int], None]
+    ) -> None:
+        """Add terms to ``step``, then delete them, keeping what betters the path."""
+        while len(step.basis.terms) < max_terms and (larger := self._added(step)):
+            _record(path, step := larger)
+            advance(2)
+        while len(step.basis.terms) > 2:
+            _record(path, step := self._deleted(step))
+            advance(1)
+
+    def _overlooked(self, path: list[Step], max_terms: int) -> list[Step]:
+        """Two steps from the best model that pay only together: a covariate, and what it admits.
+
+        An effect that changes sign, as with crossing hazards, can be nil on average.
+        """
+
+        def bic(step: Step) -> float:
+            return float(np.log(self.rows.count) * len(step.basis.terms) - 2 * step.found.value)
+
+        best = min(path, key=bic)
+        used = {TIME, *(factor.variable for term in best.basis.terms for factor in term)}
+        if len(best.basis.terms) + 2 > max_terms or len(used) > len(best.basis.variables):
+            return []
+        for term in self._ranked(best):
+            if term[0].variable not in used:
+                used.add(term[0].variable)
+                first = self._added(best, [term])
+                if first and (second := self._added(first)) and bic(second) < bic(best) - 1e-3:
+                    return [first, second]
+        return []
+
     def run(self, max_terms: int, advance: Callable[[int], None]) -> list[Step]:
         """The best model seen of each size, smallest first."""
         path = [self.fit(self.empty, np.zeros(1), "add")]
-        while len(path) < max_terms and (step := self._added(path[-1])):
-            path.append(step)
-            advance(2)
-        step = path[-1]
-        while len(step.basis.terms) > 2:
-            step = self._deleted(step)
-            if step.found.value > path[len(step.basis.terms) - 1].found.value + 1e-5:
-                path[len(step.basis.terms) - 1] = step
-            advance(1)
+        self._sweep(path, path[0], max_terms, advance)
+        while steps := self._overlooked(path, max_terms):
+            for step in steps:
+                _record(path, step)
+            self._sweep(path, steps[-1], max_terms, lambda _: None)
         return path
+
+
+def _record(path: list[Step], step: Step) -> None:
+    if (at := len(step.basis.terms) - 1) == len(path):
+        path.append(step)
+    elif step.found.value > path[at].found.value + 1e-5:
+        path[at] = step
