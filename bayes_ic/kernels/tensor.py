@@ -88,6 +88,30 @@ def _node(piece: Array, own: Array, place: float, values: Array) -> float:
     return math.exp(total)
 
 
+@numba.njit(cache=True, inline="always", error_model="numpy")
+def _linear_moments(
+    e: int, segment: Array, place: Array, logs: Array, widths: Array, first: Array, second: Array
+) -> None:
+    """The closed forms of ``_moments`` for one episode under linear splines."""
+    row, last, low = np.uint64(e), segment[1, e], place[0, e]
+    # Each segment hands the next its hazard, and its part of the integrals of their shared spline.
+    hazard = shared = shared_twice = 0.0
+    for at in range(segment[0, e], last + 1):
+        s, after = np.uint64(at), np.uint64(at + 1)  # unsigned indices need no check for wrapping
+        rise, span = logs[row, after] - logs[row, s], (place[1, e] if at == last else 1.0) - low
+        m0, m1, m2 = moments(rise * span)
+        if not hazard > 1e-200:
+            hazard = math.exp(logs[row, s] + rise * low)
+        size = widths[s] * span * hazard
+        i0, i1 = size * m0, size * (low * m0 + span * m1)
+        i2 = size * (low * (low * m0 + 2 * span * m1) + span * span * m2)
+        first[row, s] = shared + i0 - i1
+        second[row, s, 0], second[row, s, 1] = shared_twice + i0 - 2 * i1 + i2, i1 - i2
+        hazard = hazard * (1 + rise * span * m0) if rise > -2 else 0.0
+        shared, shared_twice, low = i1, i2, 0.0
+    first[e, last + 1], second[e, last + 1, 0] = shared, shared_twice
+
+
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _moments(
     segment: Array, place: Array, weight: Array, logs: Array, widths: Array, pieces: Array
@@ -96,23 +120,15 @@ def _moments(
     count = pieces.shape[1]
     first, second, values = np.zeros(logs.shape), np.zeros((*logs.shape, count)), np.empty(count)
     for e in range(len(logs)):
+        if weight[e] == 0 and count == 2:
+            _linear_moments(e, segment, place, logs, widths, first, second)
+            continue
         for s in range(segment[0, e], segment[1, e] + 1):
             low = place[0, e] if s == segment[0, e] else 0.0
             high = place[1, e] if s == segment[1, e] else 1.0
             width = widths[s] * (high - low)
             if weight[e] == 0 and count == 1:
                 first[e, s] = second[e, s, 0] = width * math.exp(logs[e, s])
-            elif weight[e] == 0 and count == 2:
-                rise, span = logs[e, s + 1] - logs[e, s], high - low
-                m0, m1, m2 = moments(rise * span)
-                size = width * math.exp(logs[e, s] + rise * low)
-                i0, i1 = size * m0, size * (low * m0 + span * m1)
-                i2 = size * (low * (low * m0 + 2 * span * m1) + span * span * m2)
-                first[e, s] += i0 - i1
-                first[e, s + 1] += i1
-                second[e, s, 0] += i0 - 2 * i1 + i2
-                second[e, s, 1] += i1 - i2
-                second[e, s + 1, 0] += i2
             else:
                 for q in range(1 if weight[e] > 0 else len(_NODES)):
                     size = weight[e] if weight[e] > 0 else width * _WEIGHTS[q]
@@ -170,7 +186,10 @@ class Block:
     survived: int
 
     @classmethod
-    def cover(cls, rows: Rows, kinks: Array, size: int = 2048) -> list["Block"]:
+    def cover(cls, rows: Rows, kinks: Array, size: int = 5000) -> list["Block"]:
+        # Once glibc has freed an array this large, it keeps the memory of smaller ones for reuse.
+        # Otherwise each of a block's temporary arrays is paged in afresh, at a third of the time.
+        np.empty(3_500_000)
         if rows.tracks is not None:
             rows = replace(rows, tracks=panels(rows.tracks, kinks))
             assert rows.tracks is not None
@@ -194,6 +213,10 @@ class Block:
         """Who had an exact event, when, and with what weight."""
         own = self.rows.take(np.flatnonzero(self.rows.exact))
         return own.at(own.left), own.left, own.weight
+
+    @cached_property
+    def episode_weight(self) -> Array:
+        return self.rows.weight[self.owner]
 
     @cached_property
     def starts(self) -> Array:
@@ -223,11 +246,8 @@ class Moments:
         cls, block: Block, time: TimeBasis, located: tuple[Array, Array], logs: Array
     ) -> "Moments":
         first, second = _moments(*located, block.weight, logs, np.diff(time.nodes), time.pieces)
-        total, pull, split = (
-            first @ np.ones(time.size),
-            -block.rows.weight[block.owner],
-            block.survived,
-        )
+        total, pull = first @ np.ones(time.size), -block.episode_weight
+        split = block.survived
         weight, rise = -pull[split:][block.starts], block.by_interval(total)
         chance = -np.expm1(-rise)
         value = pull[:split] @ total[:split] + weight @ np.log(chance)
@@ -264,15 +284,18 @@ class TensorLikelihood:
                 p, width = x.shape[1], v.shape[1]
                 logs = v @ raw[p:].reshape(width, -1) + (x @ raw[:p] + self._offset)[:, None]
                 at = Moments.of(block, time, located, logs)
-                slopes = np.empty((len(x), len(raw)))
-                np.multiply(x, at.total[:, None], out=slopes[:, :p])
-                slopes[:, p:] = (v[:, :, None] * at.first[:, None]).reshape(len(x), -1)
-                value, gradient = value + at.value, gradient + at.pull @ slopes
-                edge, each = (x.T * at.pull) @ slopes, block.by_interval(slopes)
+                # Episodes run along the last axis, so that every product is of long vectors.
+                slopes, pulled = np.empty((len(raw), len(x))), v.T * at.pull
+                np.multiply(x.T, at.total, out=slopes[:p])
+                np.multiply(
+                    v.T[:, None], at.first.T.copy(), out=slopes[p:].reshape(width, time.size, -1)
+                )
+                value, gradient = value + at.value, gradient + slopes @ at.pull
+                edge, each = (x.T * at.pull) @ slopes.T, block.by_interval(slopes.T)
                 hessian[:p] += edge
                 hessian[p:, :p] += edge[:, p:].T
-                pairs = ((v * at.pull[:, None])[:, :, None] * v[:, None]).reshape(len(v), -1)
-                bands = pairs.T @ at.second.reshape(len(v), -1)
+                pairs = (pulled[:, None] * v.T).reshape(width * width, -1)
+                bands = pairs @ at.second.reshape(len(v), -1)
                 full = unbanded(bands.reshape(width, width, time.size, -1))
                 hessian[p:, p:] += full.transpose(0, 2, 1, 3).reshape(len(raw) - p, -1)
                 hessian += (each.T * at.bend) @ each

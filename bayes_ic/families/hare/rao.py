@@ -43,6 +43,8 @@ class Scorer:
     blocks: list[Block]
     curves: HareCurves
     found: Maximum
+    #: A scorer of the same terms on other nodes, whose covariate columns serve here too.
+    like: "Scorer | None" = None
 
     @property
     def basis(self) -> Basis:
@@ -58,16 +60,18 @@ class Scorer:
     @cached_property
     def _pieces(self) -> list[_Piece]:
         basis, time, pieces = self.basis, self.curves.time, []
-        for block in self.blocks:
-            values = [own.values(block.who.x) for own in basis.variables]
-            columns = basis.in_covariates(basis.terms, values, len(block.who))
+        for index, block in enumerate(self.blocks):
+            if self.like:
+                values, columns = self.like._pieces[index].values, self.like._pieces[index].columns
+            else:
+                values = [own.values(block.who.x) for own in basis.variables]
+                columns = basis.in_covariates(basis.terms, values, len(block.who))
             logs = columns @ (self._own * self.found.theta).T + self.curves.offset
             at = Moments.of(block, time, time.locate(block.times), logs)
-            pieces.append(
-                _Piece(
-                    block, values, columns, at, block.by_interval(at.first @ self._own * columns)
-                )
+            rises = (
+                block.by_interval(at.first @ self._own * columns) if len(at.bend) else columns[:0]
             )
+            pieces.append(_Piece(block, values, columns, at, rises))
         return pieces
 
     def _statistics(self, score: Array, cross: Array, own: Array) -> Array:
@@ -77,43 +81,46 @@ class Scorer:
         score = score - cross @ self.found.covariance @ self.found.likelihood.gradient
         return np.where(usable, score**2 / np.where(usable, left, 1.0), 0.0)
 
+    def _against(self, knot: float | None) -> list[tuple[Array, Array, Array]]:
+        """By block: each episode's integral of a function of time; then, times the likelihood's
+        slope, the integrals of that function times each term, and times itself."""
+        spline, found = self._splines([knot]), []
+        weights = _paired(spline, np.hstack([self._own, spline]), self.curves.time.degree + 1)
+        for piece in self._pieces:
+            at = piece.at
+            products = weights.T @ at.second.reshape(len(at.pull), -1).T
+            products *= at.pull
+            products[:-1] *= piece.columns.T
+            found.append((at.first @ spline[:, 0], products[:-1].T, products[-1]))
+        return found
+
+    @cached_property
+    def _against_constant(self) -> list[tuple[Array, Array, Array]]:
+        return self._against(None)
+
     def of_terms(self, terms: Sequence[Term]) -> Array:
         """For terms whose knot in time, if any, is already in the basis."""
         basis, knots = self.basis, [split(term)[0] for term in terms]
-        score, own, cross = (
-            np.zeros(len(terms)),
-            np.zeros(len(terms)),
-            np.zeros((len(terms), len(basis.terms))),
-        )
+        score, own = np.zeros((2, len(terms)))
+        cross = np.zeros((len(terms), len(basis.terms)))
         for knot in dict.fromkeys(knots):
             index = [at for at, other in enumerate(knots) if other == knot]
-            chosen, spline, bands = (
-                [terms[at] for at in index],
-                self._splines([knot]),
-                self.curves.time.degree + 1,
-            )
-            weights = _paired(spline, np.hstack([self._own, spline]), bands)
-            for piece in self._pieces:
+            chosen = [terms[at] for at in index]
+            against = self._against_constant if knot is None else self._against(knot)
+            for piece, (integral, with_terms, with_self) in zip(self._pieces, against, strict=True):
                 at, block, (who, times, counts) = piece.at, piece.block, piece.block.events
                 new = basis.in_covariates(chosen, piece.values, len(block.who)).T
-                seen = basis.in_covariates(
-                    chosen, [v.values(who.x) for v in basis.variables], len(who)
-                )
-                integral = at.first @ spline[:, 0]
-                products = at.second.reshape(len(integral), -1) @ weights * at.pull[:, None]
-                rises = (
-                    block.by_interval(new.T * integral[:, None])
-                    if len(at.bend)
-                    else np.zeros((0, len(index)))
-                )
-                score[index] += (
-                    new @ (at.pull * integral)
-                    + (counts * basis.in_time([knot], times)[:, 0]) @ seen
-                )
-                cross[index] -= (
-                    new @ (products[:, :-1] * piece.columns) + (rises.T * at.bend) @ piece.rises
-                )
-                own[index] -= (new * new) @ products[:, -1] + at.bend @ rises**2
+                score[index] += new @ (at.pull * integral)
+                cross[index] -= new @ with_terms
+                if len(who):
+                    values = [variable.values(who.x) for variable in basis.variables]
+                    seen = basis.in_covariates(chosen, values, len(who))
+                    score[index] += (counts * basis.in_time([knot], times)[:, 0]) @ seen
+                if len(at.bend):
+                    rises = block.by_interval(new.T * integral[:, None])
+                    cross[index] -= (rises.T * at.bend) @ piece.rises
+                    own[index] -= at.bend @ rises**2
+                own[index] -= np.square(new, out=new) @ with_self
         return self._statistics(score, cross, own)
 
     def of_time_knots(self, knots: Sequence[float]) -> Array:

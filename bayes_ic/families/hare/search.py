@@ -148,12 +148,8 @@ class Search:
             for search, own in zip(going, tried, strict=True):
                 if search.variable == TIME:
                     knots = tuple(term[0].knot or 0.0 for term in own)
-                    search.narrow(
-                        own,
-                        Scorer(self.blocks, self.curves(basis, knots), step.found).of_time_knots(
-                            knots
-                        ),
-                    )
+                    finer = Scorer(self.blocks, self.curves(basis, knots), step.found, scorer)
+                    search.narrow(own, finer.of_time_knots(knots))
                 else:
                     search.narrow(own, statistics[: len(own)])
                     statistics = statistics[len(own) :]
