@@ -6,8 +6,14 @@ The names here are the public interface. Submodules other than ``datasets`` are 
 from importlib.metadata import version as _version
 
 from bayes_ic import datasets
-from bayes_ic.checks.comparison import compare
+from bayes_ic.checks.comparison import compare, compare_loo, plot_comparison
 from bayes_ic.checks.logrank import logrank_test
+from bayes_ic.checks.nested import likelihood_ratio_test
+from bayes_ic.checks.predictive import check_predictive
+from bayes_ic.checks.priors import check_prior, check_sensitivity
+from bayes_ic.checks.proportional import check_proportional_hazards
+from bayes_ic.checks.residuals import check_residuals
+from bayes_ic.checks.survival import check_survival
 from bayes_ic.data.paths import Paths
 from bayes_ic.data.reading import read
 from bayes_ic.data.visits import from_visits
@@ -26,6 +32,7 @@ from bayes_ic.loading import load
 from bayes_ic.reporting.page import report
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.posterior import Posterior
+from bayes_ic.simulation import simulate
 
 __version__ = _version("bayes-ic")
 __all__ = [
@@ -46,11 +53,21 @@ __all__ = [
     "ProportionalOdds",
     "SplinePH",
     "Turnbull",
+    "check_predictive",
+    "check_prior",
+    "check_proportional_hazards",
+    "check_residuals",
+    "check_sensitivity",
+    "check_survival",
     "compare",
+    "compare_loo",
     "datasets",
     "from_visits",
+    "likelihood_ratio_test",
     "load",
     "logrank_test",
+    "plot_comparison",
     "read",
     "report",
+    "simulate",
 ]

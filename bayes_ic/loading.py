@@ -27,7 +27,7 @@ from bayes_ic.families.tensor import VaryingCurves
 from bayes_ic.families.turnbull import TurnbullFit, TurnbullPosterior
 from bayes_ic.files import PathLike
 from bayes_ic.inference.newton import Maximum
-from bayes_ic.inference.target import Sampled
+from bayes_ic.inference.sampled import Sampled
 from bayes_ic.kernels.jet import Derivatives
 from bayes_ic.kernels.loglinear import Grid
 from bayes_ic.kernels.step_system import System

@@ -272,3 +272,23 @@ def test_loo_has_one_term_for_each_subject_in_input_order(family):
     at = data.index[np.isinf(data["right"])][0]
     chance = post.survival(data.loc[[at]], data.loc[at, "left"])["estimate"][0]
     assert np.exp(float(pointwise[..., at].median())) == pytest.approx(chance, rel=1e-4)
+
+
+@families
+@kinds
+def test_checks_pass_a_true_model_and_draw(family, kind):
+    found = result(family, kind)
+    survival, residuals = bi.check_survival(found), bi.check_residuals(found)
+    predictive = bi.check_predictive(found, draws=100, random_seed=1)
+    assert (survival["gap"].abs() < 0.25).all()
+    assert np.isfinite(residuals[["martingale", "deviance"]]).all(axis=None)
+    assert abs(residuals["martingale"].mean()) < 0.1
+    assert (predictive["p"] > 0.05).all()
+    checks = [survival, residuals, predictive]
+    if kind == "sample":
+        prior = bi.check_prior(build(family, mixed(200)), NEW, 2, random_seed=1)
+        assert (prior["upper"] - prior["lower"] > 0.5).all()
+        checks += [prior, sensitivity := bi.check_sensitivity(found)]
+        assert (sensitivity.filter(like="survival", axis=0)["likelihood"] > 0.05).all()
+    for check in checks:
+        assert all(ax.has_data() and ax.get_xlabel() for ax in check.plot())

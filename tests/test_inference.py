@@ -11,7 +11,7 @@ from bayes_ic.inference import diagnostics
 from bayes_ic.inference.geometry import Geometry
 from bayes_ic.inference.laplace import pareto_smoothed
 from bayes_ic.inference.priors import _KINDS, PriorVector
-from bayes_ic.inference.target import Sampled
+from bayes_ic.inference.sampled import Sampled
 from tests.support import INF, bundled, draw, mixed, quietly
 
 FORMULA = "Interval(left, right) ~ x + g"

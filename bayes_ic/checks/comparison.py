@@ -1,10 +1,26 @@
 """Results side by side."""
 
 from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
+from bayes_ic.checks.check import MAX_GROUPS
+from bayes_ic.data import columns
+from bayes_ic.data.newdata import completed, typical
+from bayes_ic.errors import DataError, choose, listed
+from bayes_ic.families.increments import MassCurves
+from bayes_ic.results.display import EFFECTS
+from bayes_ic.results.drawing import group_labels
+from bayes_ic.results.posterior import Posterior
+from bayes_ic.results.quantities import QUANTITIES
 from bayes_ic.results.result import Result
+from bayes_ic.results.scenarios import scenario
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 type Results = Result | Mapping[str, Result] | Iterable[Result]
 
@@ -45,3 +61,85 @@ def compare(results: Results, level: float = 0.95) -> pd.DataFrame:
         for name, result in named(results).items()
     ]
     return pd.concat(tables, ignore_index=True)[["result", "term", "effect", *SHARED, "converged"]]
+
+
+def require_same_data(results: Mapping[str, Result]) -> None:
+    (first, own), *others = ((name, result._data.fingerprint) for name, result in results.items())
+    if different := [name for name, fingerprint in others if fingerprint != own]:
+        raise ValueError(
+            f"{listed(different)} was fitted to other data than {first!r}, so their likelihoods "
+            "cannot be compared. They need the same subjects in the same order, with the same "
+            "times; missing='drop' may have dropped different rows."
+        )
+
+
+def compare_loo(posteriors: Results) -> pd.DataFrame:
+    """Rank posteriors of the same data by how well they predict a subject who is left out.
+
+    Returns the table of ``arviz.compare``, best first, with each posterior's ``converged``. Judge
+    ``elpd_diff`` against its standard error, ``dse``.
+    """
+    import arviz_stats
+
+    found = named(posteriors)
+    drawn = {name: post for name, post in found.items() if isinstance(post, Posterior)}
+    if len(drawn) < max(len(found), 2):
+        raise ValueError(
+            "Give at least two results of sample(). For fits, use aic or likelihood_ratio_test."
+        )
+    require_same_data(found)
+    masses = [name for name, post in drawn.items() if isinstance(post._layout.curves, MassCurves)]
+    if 0 < len(masses) < len(drawn):
+        raise ValueError(
+            f"{listed(masses)} gives an exact time a probability, and the others a density, "
+            "so they cannot be compared. Leave it out, or write those times as intervals."
+        )
+    scores = {name: post.loo() for name, post in drawn.items()}
+    table = arviz_stats.compare(scores, round_to="none").rename_axis("result")
+    return table.assign(converged=[drawn[name].converged for name in table.index])
+
+
+def plot_comparison(
+    results: Results,
+    kind: str = "forest",
+    newdata: Any = None,
+    figure: "Figure | None" = None,
+    *,
+    times: Any = None,
+    level: float = 0.95,
+) -> "list[Axes]":
+    """Draw results together, on a new figure or an empty one. Returns the panels.
+
+    "forest" has a panel for each scale of effect. "survival", "hazard" and "cumulative_hazard" have
+    a panel for each row of ``newdata``, with a curve for each result.
+    """
+    from bayes_ic.plots import comparison
+
+    choose("kind", kind, ("forest", "survival", "hazard", "cumulative_hazard"))
+    found = {
+        str(name) + ("" if result.converged else " (doubtful)"): result
+        for name, result in named(results).items()
+    }
+    if kind == "forest":
+        if newdata is not None or times is not None:
+            raise ValueError("A forest plot shows coefficients: newdata and times do not apply.")
+        if not len(table := compare(found, level)):
+            raise ValueError("These results have no coefficients. Plot 'survival'.")
+        scales = {name: EFFECTS[result._description.effect].ratio for name, result in found.items()}
+        marks = np.where(table["effect"].str.startswith("average"), ", average", "")
+        table = table.assign(scale=table["result"].map(scales), result=table["result"] + marks)
+        return comparison.forests(figure, table, level)
+    if newdata is None:
+        newdata = typical(next(iter(found.values()))._data)
+        for result in found.values():
+            newdata = completed(result._data, newdata)
+    if len(frame := columns.as_frame(newdata, "newdata")) > MAX_GROUPS:
+        raise DataError(f"Give newdata with at most {MAX_GROUPS} rows, not {len(frame):,}.")
+    tables = []
+    for name, result in found.items():
+        case = scenario(result, frame, {})
+        at = case.predictor.plot_times(kind) if times is None else times
+        table = case.table(kind, at, level)[["row", "time", "estimate", "lower", "upper"]]
+        tables.append(table.sort_values("time").assign(result=name))
+    names, label = group_labels(frame), QUANTITIES[kind].label
+    return comparison.curves(figure, pd.concat(tables), names, label, level)

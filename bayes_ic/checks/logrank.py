@@ -29,7 +29,7 @@ _NAMES = {
 
 
 @dataclass(frozen=True, repr=False)
-class RankTest:
+class RankTest(display.Printed):
     """A chi-squared ``statistic`` on ``df`` degrees of freedom, and its ``p``.
 
     With permutations, ``p`` is theirs. In ``groups``, a positive ``score`` means earlier events
@@ -44,14 +44,8 @@ class RankTest:
     method: str
 
     def _sections(self) -> list[display.Section]:
-        line = f"Chi-squared {self.statistic:.3f} on {self.df} df, p = {self.p:.4g}."
+        line = display.chi_squared(self.statistic, self.df, self.p)
         return [display.Section(self.method, [line], self.groups)]
-
-    def __repr__(self) -> str:
-        return display.as_text(self._sections())
-
-    def _repr_html_(self) -> str:
-        return display.as_html(self._sections())
 
 
 def _scores(rows: Rows, model: StepModel, kind: str) -> Array:

@@ -9,7 +9,8 @@ import typer
 from bayes_ic import datasets
 from bayes_ic.cli import output
 from bayes_ic.families.spline import SplinePH
-from bayes_ic.reporting.page import new_axes, overlay, report
+from bayes_ic.reporting.page import overlay, report
+from bayes_ic.reporting.pictures import new_figure
 from bayes_ic.results.result import Result
 
 FILES = ("hazard.png", "survival.png", "report.html")
@@ -34,7 +35,7 @@ def demo(
     output.show(results)
     with output.staged(out, FILES) as draft:
         for kind, label in (("hazard", "Hazard, per month"), ("survival", "Free of retraction")):
-            figure, ax = new_axes()
+            ax = (figure := new_figure()).subplots()
             overlay(ax, results, kind)
             ax.set(xlabel="Months", ylabel=label)
             figure.savefig(draft / f"{kind}.png", dpi=200)

@@ -12,7 +12,6 @@ from bayes_ic.checks.comparison import compare
 from bayes_ic.cli import output
 from bayes_ic.data.paths import Paths
 from bayes_ic.data.portable import check_portable
-from bayes_ic.data.reading import read
 from bayes_ic.errors import choose, listed
 from bayes_ic.families.model import FAMILIES
 from bayes_ic.files import csv_text
@@ -89,7 +88,9 @@ def fit(
     cluster: Annotated[str | None, _text("The column of clusters, for robust errors.")] = None,
     frailty: Annotated[str | None, _text("The column of groups with a random intercept.")] = None,
     id: Annotated[str | None, _text("The column that names subjects.")] = None,
-    paths: Annotated[Path | None, _text("A file of time-dependent covariates.")] = None,
+    paths: Annotated[
+        Path | None, _text("A file of time-dependent covariates, read like FILE.")
+    ] = None,
     paths_time: Annotated[str | None, _text("Its column of times; 'time' by default.")] = None,
     interpolation: Annotated[str | None, _text("step | linear, for the paths.")] = None,
     prior: Annotated[
@@ -122,6 +123,7 @@ def fit(
     augment: Annotated[
         bool, typer.Option("--augment", help="For piecewise: latent failure times.")
     ] = False,
+    checks: Annotated[bool, _text("Put the model checks in the report.")] = True,
     sheet: output.Sheet = None,
     sep: output.Sep = None,
     decimal: output.Decimal = None,
@@ -143,8 +145,8 @@ def fit(
         augment=augment,
     )
     if inference is None:
-        changing = family == "CoxPH" and (paths is not None or id is not None)
-        inference = "bayes" if frailty else "frequentist" if cluster or changing else "both"
+        moving = family == "CoxPH" and (paths is not None or id is not None)
+        inference = "bayes" if frailty else "frequentist" if cluster or moving else "both"
     choose("--inference", inference, ("both", "bayes", "frequentist"))
     idle = {"bayes": fitting, "frequentist": sampling | _given(prior=prior)}.get(inference, {})
     if idle := idle or (
@@ -153,18 +155,10 @@ def fit(
         raise ValueError(f"{listed(idle)} would be ignored in this run. Leave it out.")
     output.refuse_existing([out / name for name in FILES], force)
 
-    data = read(
-        file,
-        sheet=sheet,
-        sep=sep,
-        decimal=decimal,
-        thousands=thousands,
-        encoding=encoding,
-        header=header,
+    data, changing = output.read_files(
+        file, paths, sheet, sep, decimal, thousands, encoding, header
     )
-    measured = paths and Paths(
-        read(paths), id or "id", paths_time or "time", interpolation or "step"
-    )
+    measured = paths and Paths(changing, id or "id", paths_time or "time", interpolation or "step")
     arguments = _given(
         entry=entry,
         weights=weights,
@@ -207,5 +201,5 @@ def fit(
         (draft / "summary.csv").write_text(csv_text(compare(results)), encoding="utf-8")
         for name, result in results.items():
             result.save(draft / ("posterior.nc" if name == "Bayes" else "fit.nc"))
-        report(results, draft / "report.html", f"Analysis of {file.name}")
+        report(results, draft / "report.html", f"Analysis of {file.name}", checks=checks)
     output.finish(results)

@@ -1,14 +1,16 @@
-"""What the commands share: their statuses, and writing a set of files together."""
+"""What the commands share: their statuses, reading, and writing a set of files together."""
 
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
+import pandas as pd
 import typer
 
 from bayes_ic.checks.comparison import compare
+from bayes_ic.data.reading import read
 from bayes_ic.results import display
 from bayes_ic.results.result import Result
 
@@ -23,6 +25,22 @@ Encoding = Annotated[
     str | None, typer.Option(help="The text encoding, if not UTF or Windows-1252.")
 ]
 Header = Annotated[int | None, typer.Option(help="The line of the column names.", min=1)]
+
+
+def read_files(
+    main: Path, paths: Path | None, sheet: str | None, sep: str | None, decimal: str | None,
+    thousands: str | None, encoding: str | None, header: int | None,
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:  # fmt: skip
+    """Read a table and its paths. Flags on how text is written serve both, if of the same type."""
+    text: dict[str, Any] = {
+        "sep": sep,
+        "decimal": decimal,
+        "thousands": thousands,
+        "encoding": encoding,
+    }
+    table = read(main, sheet=sheet, header=header, **text)
+    alike = paths is not None and paths.suffix.lower() == main.suffix.lower()
+    return table, None if paths is None else read(paths, **text if alike else {})
 
 
 def refuse_existing(paths: Sequence[Path], force: bool) -> None:

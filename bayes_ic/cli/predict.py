@@ -8,7 +8,6 @@ import typer
 
 from bayes_ic.cli import output
 from bayes_ic.data.paths import Paths
-from bayes_ic.data.reading import read
 from bayes_ic.errors import choose
 from bayes_ic.files import atomically, csv_text
 from bayes_ic.loading import load
@@ -29,7 +28,8 @@ def predict(
     given: Annotated[float | None, typer.Option(help="Condition on reaching this time.")] = None,
     frailty: Annotated[str | None, typer.Option(help="new | average")] = None,
     paths: Annotated[
-        Path | None, typer.Option(help="The new subjects' time-dependent covariates.")
+        Path | None,
+        typer.Option(help="The new subjects' time-dependent covariates, read like NEWFILE."),
     ] = None,
     out: Annotated[
         Path | None, typer.Option(help="The CSV file; by default, standard output.")
@@ -53,22 +53,16 @@ def predict(
             f"--times takes numbers such as 6,12,24, not {' '.join(words)!r}."
         ) from error
     result, options = load(saved), {"given": given, "frailty": frailty}
+    new, changing = output.read_files(
+        newfile, paths, sheet, sep, decimal, thousands, encoding, header
+    )
     extra: dict[str, Any] = {}
     if paths is not None:
         like = result._data.paths
         names = (
             (like.id, like.time, like.interpolation) if like else (result._data.roles.id or "id",)
         )
-        extra["paths"] = Paths(read(paths), *names)
-    new = read(
-        newfile,
-        sheet=sheet,
-        sep=sep,
-        decimal=decimal,
-        thousands=thousands,
-        encoding=encoding,
-        header=header,
-    )
+        extra["paths"] = Paths(changing, *names)
     text = csv_text(getattr(result, quantity)(new, places, level, **options, **extra))
     if out is None:
         sys.stdout.write(text)

@@ -15,7 +15,7 @@ from bayes_ic.errors import ConvergenceWarning, DataError, choose, listed, warn,
 from bayes_ic.inference.newton import FitFailure, Maximum
 from bayes_ic.inference.progress import waiting
 from bayes_ic.inference.resampling import Seed, bootstrap, sandwich
-from bayes_ic.inference.smoothing import reml
+from bayes_ic.inference.smoothing import Smoothed, reml
 from bayes_ic.inference.space import Space
 from bayes_ic.kernels.jet import Objective
 from bayes_ic.results.curves import Curves
@@ -105,13 +105,15 @@ def numerical_scores(curves: Curves, rows: Rows, theta: Array) -> Iterator[tuple
 
 
 def likelihood_errors(
-    found: Maximum, curves: Curves, rows: Rows, logs: Array | None = None, variance: Any = ()
+    found: Maximum, curves: Curves, rows: Rows, smoothed: Smoothed | None = None
 ) -> dict[str, Callable[[np.random.Generator], Uncertainty]]:
-    """Model-based and robust errors of a maximum, given any smoothing scales ``logs``."""
-    theta = found.theta if logs is None else np.append(found.theta, logs)
+    """Model-based and robust errors of a maximum, which may be a ``smoothed`` one."""
 
     def normal(covariance: Array) -> Normal:
-        return Normal(theta, linalg.block_diag(covariance, np.diag(np.asarray(variance, float))))
+        if smoothed is None:
+            return Normal(found.theta, covariance)
+        blocks = covariance + smoothed.extra_covariance(), np.diag(smoothed.variance)
+        return Normal(np.append(found.theta, smoothed.mode.logs), linalg.block_diag(*blocks))
 
     def robust(rng: np.random.Generator) -> Normal:
         bread, penalty = found.covariance, found.information + found.likelihood.hessian
@@ -148,8 +150,11 @@ def smoothed_estimate(
         mode = reml(objective(drawn), space, found.theta).mode
         return np.append(reliable(mode.maximum, space.is_fixed), mode.logs)
 
-    errors = likelihood_errors(found, layout.curves, rows, logs, smoothed.variance)
-    theta = np.append(found.theta, logs)
+    errors = likelihood_errors(found, layout.curves, rows, smoothed)
+    theta, layout = (
+        np.append(found.theta, logs),
+        replace(layout, penalty=space.random_precision(logs)),
+    )
     return Estimate(
         theta, layout, errors, refit, found.likelihood.value, found.effective_df, problems
     )

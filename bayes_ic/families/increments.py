@@ -1,6 +1,6 @@
 """The posterior behind Turnbull and CoxPH: independent hazards on a bounded number of cells.
 
-Each cell's hazard has a gamma prior worth half an event at the crude rate. Nothing ties one cell
+Each cell's hazard has a gamma prior worth half an event at a typical rate. Nothing ties one cell
 to the next, so the prior does not smooth. Within a cell the hazard is constant.
 """
 
@@ -68,7 +68,7 @@ def increment_posterior(
     )
     if masses and rows.exact.any() and np.isin(rows.end_points, nodes).all():
         curves = MassCurves(curves.grid, continuous=False)
-        rows = curves.widened(rows)
+        rows = curves.widened(rows)  # the samplers' graphs read the rows themselves
     size = len(curves.grid.start)
     rate = _typical_rate(data.rows)
     prior = priors.get("hazard", Prior("Gamma", alpha=0.5, beta=0.5 / rate))

@@ -101,7 +101,9 @@ class Model(ABC):
         roles = Roles(
             formula, by_group=self._by_group, **{n: given[n] for n in given.keys() & names}
         )
-        self._data: Observations = observe(roles, data, callers_names(), given.get("paths"))
+        if not isinstance(data, Observations):  # a check refits data that are validated already
+            data = observe(roles, data, callers_names(), given.get("paths"))
+        self._data: Observations = data
         self._priors = given.get("priors")
         self._own = own
         self._prepare()

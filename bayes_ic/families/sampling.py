@@ -16,7 +16,8 @@ from bayes_ic.inference.laplace import sample_laplace
 from bayes_ic.inference.newton import FitFailure
 from bayes_ic.inference.progress import waiting
 from bayes_ic.inference.resampling import Seed
-from bayes_ic.inference.target import Sampled, Target
+from bayes_ic.inference.sampled import Sampled
+from bayes_ic.inference.target import Target
 from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.quantities import draw_times
@@ -164,7 +165,7 @@ def sample(
         _data=model._data,
         _description=model._description,
         _layout=replace(layout, notes=layout.notes + notes),
-        _sampled=sampled,
+        _sampled=replace(sampled, log_prior=target.space.stated_log_prior(sampled.draws)),
         _seed=recorded(request.random_seed),
     )
 

@@ -26,6 +26,7 @@ from bayes_ic.families.gridded import (
 )
 from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.sampling import Bayes
+from bayes_ic.families.tensor import VaryingCurves
 from bayes_ic.families.varying import Varying
 from bayes_ic.inference.priors import Prior, PriorChoices
 from bayes_ic.inference.space import Fixed, Random, Space
@@ -95,9 +96,13 @@ class SplinePH(Model):
         nodes = place_nodes(rows, self._own["knots"], automatic, "knots")
         self._basis = basis = SplineBasis.at(nodes)
         self._level = float(np.log(rows.crude_rate))
-        columns = [np.ones((len(nodes), 1)), basis.line[:, None], basis.wiggles]
+        self._columns = columns = [np.ones((len(nodes), 1)), basis.line[:, None], basis.wiggles]
         self._varying = Varying.of(self._data, TimeBasis(nodes, 1), self._own["varying"])
         self._curves = self._varying.curves(columns, columns[1:], self._level)
+
+    @property
+    def _tensor(self) -> VaryingCurves:
+        return self._varying.tensor(self._columns, self._columns[1:], self._level)
 
     @property
     def knots(self) -> Array:

@@ -53,12 +53,17 @@ class Varying:
         self, baseline: list[Array], effects: list[Array], offset: float
     ) -> GriddedCurves | VaryingCurves:
         """Curves with these blocks of columns for each stratum, then these for each group."""
-        data, time, p = self.data, self.time, len(self.data.spread)
+        data, time = self.data, self.time
         if not self.groups and data.table.tracks is None:
             grid = (linear_grid if time.degree else step_grid)(
                 time.nodes, data.strata, baseline, offset
             )
             return GriddedCurves(grid, continuous=bool(time.degree))
+        return self.tensor(baseline, effects, offset)
+
+    def tensor(self, baseline: list[Array], effects: list[Array], offset: float) -> VaryingCurves:
+        """The same curves in the general form, to which further varying effects can be added."""
+        data, time, p = self.data, self.time, len(self.data.spread)
 
         def copies(count: int, blocks: Sequence[Array]) -> Array:
             return np.hstack([np.kron(np.eye(count), block) for block in blocks])

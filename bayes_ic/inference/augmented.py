@@ -21,7 +21,7 @@ from bayes_ic.data.rows import Rows
 from bayes_ic.data.tracks import ragged
 from bayes_ic.inference.geometry import Geometry
 from bayes_ic.inference.graph import Parameters, hazard_at, row_terms
-from bayes_ic.inference.target import Sampled
+from bayes_ic.inference.sampled import Sampled
 
 
 @dataclass(frozen=True)

@@ -5,33 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.inference.target import Sampled
+from bayes_ic.inference.sampled import Sampled
 
 MAX_R_HAT = 1.01
 MIN_ESS = 400
 MAX_DIVERGENT = 0.001
 MAX_PARETO_K = 0.7
-
-
-def mixing(sampled: Sampled, values: Array) -> dict[str, Array]:
-    """R-hat and effective sizes for each of the quantities in (chain, draw, quantity)."""
-    count = values.shape[-1]
-    if sampled.method == "laplace" or not count:
-        # Resampled draws look perfectly mixed, however poor the weights.
-        size = np.full(count, sampled.figures.get("effective_size", np.nan))
-        return {"r_hat": np.full(count, np.nan), "ess_bulk": size, "ess_tail": size}
-    from arviz_stats.base import array_stats
-
-    each = np.moveaxis(values, -1, 0)
-    # R-hat needs two chains; the halves of a lone one stand in for them.
-    half = each.shape[2] // 2
-    several = each if each.shape[1] > 1 else each[:, 0, : 2 * half].reshape(count, 2, half)
-    with np.errstate(all="ignore"):
-        return {
-            "r_hat": array_stats.rhat(several),
-            "ess_bulk": array_stats.ess(each, method="bulk"),
-            "ess_tail": array_stats.ess(each, method="tail", prob=(0.05, 0.95)),
-        }
 
 
 def verdict(
@@ -40,7 +19,8 @@ def verdict(
     """Return the run's figures and its problems, over all parameters and the reported ones."""
     if sampled.method == "laplace":
         return dict(sampled.figures), _weight_problems(**sampled.figures)
-    found = mixing(sampled, np.concatenate([reported, sampled.draws], axis=-1))
+    own = sampled.own_mixing
+    found = {name: np.append(each, own[name]) for name, each in sampled.mixing(reported).items()}
     diverging = sampled.stats["diverging"]
     figures = sampled.figures | {
         "max_r_hat": float(found["r_hat"].max()),

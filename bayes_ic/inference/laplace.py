@@ -12,8 +12,9 @@ from scipy import interpolate
 
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.inference.newton import FitFailure
+from bayes_ic.inference.sampled import Sampled
 from bayes_ic.inference.smoothing import Mode
-from bayes_ic.inference.target import Sampled, Target
+from bayes_ic.inference.target import Target
 
 #: A share of the proposals is made wider, so that the weights have no heavy tail.
 _WIDE_SHARE, _WIDE_VARIANCE = 0.15, 1.5

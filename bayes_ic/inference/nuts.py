@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 from bayes_ic.inference.compiler import Density
 from bayes_ic.inference.geometry import Geometry, unskew
 from bayes_ic.inference.graph import GRAPH, collapsed_model
-from bayes_ic.inference.target import Sampled
+from bayes_ic.inference.sampled import Sampled
 
 #: nutpie's names for the figures of a draw that are kept, and ArviZ's.
 _STATS = {

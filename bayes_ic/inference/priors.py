@@ -119,20 +119,23 @@ class PriorVector:
             positive = _KINDS[name].support == "positive"
             self._groups.append((index, positive, getattr(stats, law), arguments))
 
-    def log_density(self, points: Array) -> Array:
+    def log_density(self, points: Array, jacobian: bool = True) -> Array:
+        """Of the coordinates; without ``jacobian``, of the parameters themselves."""
         total = np.zeros(points.shape[:-1])
         with np.errstate(all="ignore"):
             for index, positive, law, arguments in self._groups:
                 x = points[..., index]
                 each = law.logpdf(np.exp(x) if positive else x, *arguments)
-                total += (each + x if positive else each).sum(axis=-1)
+                total += (each + x if positive and jacobian else each).sum(axis=-1)
         return total
 
-    def quantile(self, probability: float) -> Array:
-        found = np.empty(self._size)
+    def quantile(self, probability: Any) -> Array:
+        """At one probability, or at one for each coordinate along the last axis."""
+        probability = probability + np.zeros(self._size)
+        found = np.empty(probability.shape)
         for index, positive, law, arguments in self._groups:
-            value = law.ppf(probability, *arguments)
-            found[index] = np.log(np.maximum(value, 1e-300)) if positive else value
+            value = law.ppf(probability[..., index], *arguments)
+            found[..., index] = np.log(np.maximum(value, 1e-300)) if positive else value
         return found
 
     def normal(self) -> tuple[Array, Array]:

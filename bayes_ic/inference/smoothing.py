@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from bayes_ic.arrays import Array
 from bayes_ic.inference.newton import FitFailure, Maximum, maximise
@@ -87,15 +87,42 @@ class Smoothed:
     variance: Array
     at_floor: Array
     at_ceiling: Array
+    marginal: Marginal
+
+    def extra_covariance(self) -> Array:
+        """What not knowing the scales adds to the error of theta.
+
+        Along each log scale, the mean squared error about the estimate is averaged with weights
+        that are the marginal likelihood times the scale's default prior.
+        """
+        space, chosen = self.marginal.space, self.mode.maximum
+        found, (floor, ceiling) = np.zeros((space.size, space.size)), _bounds(space)
+        for axis in range(len(floor) * bool(np.isfinite(self.mode.score))):
+            walked = self.marginal.walk(
+                self.mode.logs, axis, 1.0, 5.0, (floor[axis], ceiling[axis])
+            )
+            modes = [mode for mode in walked if np.isfinite(mode.score)]
+            priors = space.scale_prior.log_density(np.array([mode.logs for mode in modes]))
+            weights = special.softmax([mode.score for mode in modes] + priors)
+            for weight, mode in zip(weights, modes, strict=True):
+                shift = mode.maximum.theta - chosen.theta
+                found += weight * (
+                    mode.maximum.covariance + np.outer(shift, shift) - chosen.covariance
+                )
+        return found
+
+
+def _bounds(space: Space) -> tuple[Array, Array]:
+    # A block's unit makes 1 the SD at which its part of the curve has a typical size of 1.
+    units = -np.log([block.unit for block in space.random])
+    return units - 7, units + 5
 
 
 def reml(objective: Objective, space: Space, start: Array) -> Smoothed:
     """Choose the scales by marginal likelihood: a coarse walk along each, then Brent's method."""
     marginal = Marginal(objective, space, start, flat=True)
-    # A block's unit makes 1 the SD at which its part of the curve has a typical size of 1.
-    units = -np.log([block.unit for block in space.random])
-    floor, ceiling, step = units - 7, units + 5, 1.0
-    logs = units - 1
+    (floor, ceiling), step = _bounds(space), 1.0
+    logs = floor + 6
     for sweep in range(1 if len(logs) == 1 else 6 * bool(len(logs))):
         before = logs
         for axis in range(len(logs)):
@@ -114,7 +141,7 @@ def reml(objective: Objective, space: Space, start: Array) -> Smoothed:
         move = marginal.along(logs, axis, 1e-9)
         fall = 2 * mode.score - sum(move(logs[axis] + shift).score for shift in (-0.1, 0.1))
         variance[axis] = 0.1**2 / fall if 0 < fall < np.inf else np.nan
-    return Smoothed(mode, variance, at_floor, at_ceiling)
+    return Smoothed(mode, variance, at_floor, at_ceiling, marginal)
 
 
 def _refine(move: Callable[[float], Mode], centre: float, floor: float, ceiling: float) -> Array:

@@ -149,6 +149,22 @@ class Space:
         fixed = self.fixed_prior.log_density(theta[..., self.is_fixed])
         return fixed + self.scale_prior.log_density(logs) + random.sum(axis=-1) / 2
 
+    def stated_log_prior(self, points: Array) -> Array:
+        """The log density of the priors that a user can state, without the random blocks'."""
+        theta, logs = points[..., : self.size], points[..., self.size :]
+        fixed = self.fixed_prior.log_density(theta[..., self.is_fixed], jacobian=False)
+        return fixed + self.scale_prior.log_density(logs, jacobian=False)
+
+    def draw(self, count: int, rng: np.random.Generator) -> Array:
+        """Parameter vectors from the prior."""
+        logs = self.scale_prior.quantile(
+            rng.uniform(size=(count, sum(s.size for s in self.scales)))
+        )
+        theta, fixed = rng.standard_normal((count, self.size)), self.is_fixed
+        theta[:, ~fixed] /= np.sqrt(self.random_precision(logs)[:, ~fixed])
+        theta[:, fixed] = self.fixed_prior.quantile(rng.uniform(size=(count, fixed.sum())))
+        return np.hstack([theta, logs])
+
     def describe(self) -> dict[str, str]:
         described = (block.describe() for block in (*self.fixed, *self.scales))
         return {name: text for item in described for name, text in item.items()}

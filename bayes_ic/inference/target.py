@@ -1,7 +1,7 @@
-"""What the samplers need from a family, and what they give back."""
+"""What the samplers need from a family."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -87,17 +87,3 @@ class Target:
             tolerance=1e-7, max_iter=60,
         )  # fmt: skip
         return np.asarray(free.undetermined[place])
-
-
-@dataclass(frozen=True)
-class Sampled:
-    """Draws of the parameter vector, (chain, draw, coordinate), and the sampler's own figures."""
-
-    method: str
-    draws: Array
-    #: Figures for each draw, such as ``diverging``.
-    stats: dict[str, Array] = field(default_factory=dict)
-    #: Figures for the whole run, such as ``pareto_k``.
-    figures: dict[str, float] = field(default_factory=dict)
-    #: Latent variables by subject, (chain, draw, subject).
-    latent: dict[str, Array] = field(default_factory=dict)

@@ -100,23 +100,48 @@ def expect(
     return events, exposure, value, first, second
 
 
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _tilted_moments(weight: Array, width: Array, exposure: Array, local: Array) -> Array:
+    """Each window's first five moments of exposure, under the shape of its local polynomial.
+
+    On evenly spaced nodes, the exponential of a parabola follows from products alone.
+    """
+    found = np.zeros((len(width), 5))
+    for at in range(len(width)):
+        slope = local[at, 1] if local.shape[1] > 1 else 0.0
+        bend = local[at, 2] if local.shape[1] > 2 else 0.0
+        m0, m1, m2, m3, m4 = weight[at, 2 * at] * exposure[2 * at], 0.0, 0.0, 0.0, 0.0
+        for side in (-1, 1):
+            step, shape, u = side / width[at], 1.0, 0.0
+            ratio, growth = math.exp(step * (slope + bend * step)), math.exp(2 * bend * step * step)
+            for node in range(2 * at + side, len(exposure) if side > 0 else -1, side):
+                if weight[at, node] == 0:
+                    break
+                shape, ratio, u = min(shape * ratio, 1e130), ratio * growth, u + step
+                size, square = weight[at, node] * exposure[node] * shape, u * u
+                m0, m1, m2 = m0 + size, m1 + size * u, m2 + size * square
+                m3, m4 = m3 + size * u * square, m4 + size * square * square
+        found[at] = m0, m1, m2, m3, m4
+    return found
+
+
 @dataclass(frozen=True)
 class Windows:
     """Each grid point's kernel, over positions on the fine grid."""
 
     kernel: str
     degree: int
-    #: Each grid point's bandwidth; and at each node, the distance in bandwidths and the weight.
     width: Array
-    distance: Array
-    weight: Array
+    #: The weight of each node in each window, times each power of its distance in bandwidths.
+    powers: Array
 
     @classmethod
     def of(cls, kernel: str, degree: int, width: Array) -> "Windows":
         distance = (np.arange(2 * len(width) - 1) - 2 * np.arange(len(width))[:, None]) / width[
             :, None
         ]
-        return cls(kernel, degree, width, distance.clip(-30, 30), KERNELS[kernel](distance))
+        weight = np.where(np.abs(distance) < 30, KERNELS[kernel](distance), 0.0)
+        return cls(kernel, degree, width, weight * distance ** np.arange(degree + 1)[:, None, None])
 
     def of_events(self, positions: Array, counts: Array) -> Array:
         """The kernel moments of exactly known events: (grid, degree + 1)."""
@@ -133,14 +158,8 @@ class Windows:
     def step(self, local: Array, known: Array, events: Array, exposure: Array) -> Array:
         """One Newton step for every grid point's polynomial; its constant is then found exactly."""
         size = self.degree + 1
-        observed = known + _moments(self.weight, self.distance, events, size)
-        shape = self.weight
-        if self.degree:
-            slope = (
-                local[:, 1:2] + local[:, 2:] * self.distance if self.degree == 2 else local[:, 1:]
-            )
-            shape = shape * np.exp(np.minimum(slope * self.distance, 300))
-        fitted = _moments(shape, self.distance, exposure, 2 * size - 1)
+        observed = known + (self.powers @ events).T
+        fitted = _tilted_moments(self.powers[0], self.width, exposure, local)[:, : 2 * size - 1]
         # Where a window holds no events the hazard is zero, which a tiny count stands for.
         count, at_risk = observed[:, :1] + 1e-12, np.maximum(fitted[:, :1], 1e-12)
         level = np.log(count / at_risk)

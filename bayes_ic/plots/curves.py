@@ -27,14 +27,12 @@ def draw_curves(
         if seen.layers:
             ax.plot(part["time"], part[["lower", "upper"]], color=colour, linestyle=line, lw=0.8)
         else:
-            ax.fill_between(
-                part["time"], part["lower"], part["upper"], color=colour, alpha=0.17, lw=0
-            )
+            style.band(ax, part["time"], part["lower"], part["upper"], colour)
     has_band = table["lower"].notna().any()
     seen.layers.append(f"{label}, {100 * level:g}% limits" if has_band else label)
     seen.artists.append(table)
     ax.set(xlabel="Time", ylabel=ylabel)
-    _set_limits(ax, pd.concat(seen.artists), ylabel)
+    set_limits(ax, pd.concat(seen.artists), ylabel)
     _legend(ax, seen)
     return ax
 
@@ -47,7 +45,7 @@ def draw_boxes(ax: Axes, boxes: pd.DataFrame, groups: list[str]) -> None:
         ax.add_patch(Rectangle((left, before), *size, fc=(colour, 0.3), ec=colour, lw=0.7))
 
 
-def _set_limits(ax: Axes, table: pd.DataFrame, ylabel: str) -> None:
+def set_limits(ax: Axes, table: pd.DataFrame, ylabel: str) -> None:
     """Show the estimates whole, and the bands as far as leaves the estimates readable."""
     if table["time"].nunique() > 1:
         ax.set_xlim(table["time"].min() - 0.01 * np.ptp(table["time"]), table["time"].max())

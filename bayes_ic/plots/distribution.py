@@ -12,14 +12,9 @@ def draw_distribution(ax: Axes | None, values: pd.DataFrame, marks: pd.Series, x
     handles = []
     for at, name in enumerate(values.columns):
         colour = style.colour(at)
-        ax.hist(
-            values[name],
-            "rice",
-            density=True,
-            color=colour,
-            alpha=0.35,
-        )
+        ax.hist(values[name], "rice", density=True, color=colour, alpha=0.35)
         handles.append(ax.axvline(marks[name], color=colour, lw=1.8))
     ax.set(xlabel=xlabel, ylabel="Density")
-    style.legend(ax, handles, [f"{name}: estimate" for name in values.columns])
+    labels = [f"{name}: estimate" for name in values.columns]
+    style.legend(ax, handles, labels, loc="lower left", bbox_to_anchor=(0, 1), ncols=3)
     return ax

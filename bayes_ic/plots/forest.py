@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 
+from bayes_ic.arrays import Array
 from bayes_ic.plots import style
 
 
@@ -23,17 +24,23 @@ def draw_forest(ax: Axes | None, table: pd.DataFrame, ratio: str, level: float, 
         height = own + 0.7 * ((at + 0.5) / len(seen.layers) - 0.5)
         dots.set_ydata(height)
         lines.set_segments([[(a, y), (b, y)] for (_, a, b), y in zip(ends, height, strict=True)])
-    every = np.append(np.concatenate([item[3].ravel() for item in seen.artists]), 1.0)
-    low, high = np.nanmin(every), np.nanmax(every)
-    margin = (high / low) ** 0.05 * 1.001
     if not layer:
         ax.axvline(1, color="0.4", lw=0.7)
-    ax.set(xscale="log", xlim=(low / margin, high * margin), ylim=(len(seen.groups) - 0.5, -0.5))
-    style.ratio_axis(ax.xaxis, high / low)
-    ax.set_xlabel(f"{ratio} ({100 * level:g}% limits)")
+    ratio_scale(ax, np.concatenate([item[3] for item in seen.artists]), ratio, level)
+    ax.set_ylim(len(seen.groups) - 0.5, -0.5)
     ax.set_yticks(range(len(seen.groups)), [style.literal(term) for term in seen.groups])
     ax.set_ylabel("Term")
     if layer:
         handles = [item[0] for item in seen.artists]
         style.legend(ax, handles, seen.layers, loc="upper left", bbox_to_anchor=(1, 1))
     return ax
+
+
+def ratio_scale(ax: Axes, values: Array, ratio: str, level: float) -> None:
+    """A log axis that holds these ratios, and 1."""
+    every = np.append(values, 1.0).clip(1e-12, 1e12)
+    low, high = np.nanmin(every), np.nanmax(every)
+    margin = (high / low) ** 0.05 * 1.001
+    ax.set(xscale="log", xlim=(low / margin, high * margin))
+    style.ratio_axis(ax.xaxis, high / low)
+    ax.set_xlabel(f"{ratio} ({100 * level:g}% limits)")

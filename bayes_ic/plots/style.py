@@ -5,6 +5,7 @@ from typing import Any
 from weakref import WeakKeyDictionary
 
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter, StrMethodFormatter
 
 #: Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
@@ -40,6 +41,36 @@ def axes(ax: Axes | None, size: tuple[float, float] = (6.4, 4.2)) -> Axes:
     return ax
 
 
+def figure(given: Figure | None, size: tuple[float, float]) -> Figure:
+    """A new figure, or the given empty one, at this size in inches."""
+    if given is None:
+        import matplotlib.pyplot as plt
+
+        given = plt.figure()
+    elif not isinstance(given, Figure) or given.axes:
+        raise ValueError("This plot has several panels, so it needs an empty Figure of its own.")
+    given.set_size_inches(*size)
+    given.set_layout_engine("constrained")
+    return given
+
+
+def panels(given: Figure | None, titles: list[str], share: bool = True) -> list[Axes]:
+    """A grid of titled panels, up to three across; with ``share``, all on the same scales."""
+    across = 2 if len(titles) == 4 else min(len(titles), 3)
+    down = -(-len(titles) // across)
+    made = figure(given, ((6.4, 8, 9.6)[across - 1], 0.9 + (2.8 if down == 1 else 2.5) * down))
+    found: list[Axes] = []
+    for at, title in enumerate(titles):
+        like = found[0] if share and found else None
+        found.append(axes(made.add_subplot(down, across, at + 1, sharex=like, sharey=like)))
+        found[-1].set_title(literal(title), fontsize="medium")
+    return found
+
+
+def band(ax: Axes, x: Any, lower: Any, upper: Any, shade: Any) -> Any:
+    return ax.fill_between(x, lower, upper, color=shade, alpha=0.17, lw=0)
+
+
 def drawn(ax: Axes, axis_label: str) -> Drawn:
     """The record of an Axes. Two different quantities never share one."""
     if ax not in _DRAWN or not ax.has_data():
@@ -60,12 +91,18 @@ def literal(text: object) -> str:
     return str(text).replace("$", r"\$")
 
 
-def legend(ax: Axes, handles: list[Any], labels: list[str], **options: Any) -> None:
+def legend(ax: Any, handles: list[Any], labels: list[str], **options: Any) -> None:
     """Draw a legend, also of labels that begin with the underscore that would hide them."""
     if handles:
         made = ax.legend(handles, ["x"] * len(handles), frameon=False, fontsize="small", **options)
         for text, label in zip(made.get_texts(), labels, strict=True):
             text.set_text(literal(label))
+
+
+def key(among: list[Axes], handles: list[Any], labels: list[str], title: str | None = None) -> None:
+    """One legend under all the panels."""
+    place = {"loc": "outside lower center", "ncols": min(len(labels), 3), "handlelength": 2.6}
+    legend(among[0].figure, handles, labels, title=title, title_fontsize="small", **place)
 
 
 def ratio_axis(axis: Any, span: float) -> None:

@@ -1,14 +1,10 @@
 """Gathering results into a page."""
 
-import base64
-import io
-import warnings
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from functools import partial
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -16,15 +12,15 @@ import pandas as pd
 from bayes_ic.checks.comparison import Results, compare, named
 from bayes_ic.data.newdata import typical
 from bayes_ic.data.observations import Observations
-from bayes_ic.errors import ExtrapolationWarning
 from bayes_ic.files import PathLike, atomically
+from bayes_ic.reporting.checks import checks_of
+from bayes_ic.reporting.pictures import Picture
 from bayes_ic.results import display
 from bayes_ic.results.drawing import MAX_CURVES
 from bayes_ic.results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 MAX_LINES, MAX_LAYERS = 250, 2
 _WORDS = {
@@ -45,30 +41,6 @@ _EFFECTS = {
 }
 
 
-@dataclass(frozen=True)
-class Picture:
-    caption: str
-    png: str
-
-
-def new_axes(height: float = 4.2) -> tuple["Figure", "Axes"]:
-    """A figure that needs no display, and that pyplot does not keep."""
-    from matplotlib.figure import Figure
-
-    figure = Figure((6.4, height), layout="constrained")
-    return figure, figure.subplots()
-
-
-def _picture(caption: str, draw: Callable[["Axes"], Any], height: float = 4.2) -> Picture:
-    (figure, ax), image = new_axes(height), io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ExtrapolationWarning)
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        draw(ax)
-        figure.savefig(image, format="png", dpi=140)
-    return Picture(caption, base64.b64encode(image.getvalue()).decode())
-
-
 def _intervals(data: Observations) -> Picture:
     from bayes_ic.plots.intervals import draw_intervals
 
@@ -82,7 +54,7 @@ def _intervals(data: Observations) -> Picture:
     ]
     table = pd.DataFrame({name: getattr(rows, name)[shown] for name in ("entry", "left", "right")})
     label = "Subjects" if count == rows.count else f"{count} subjects, evenly spaced"
-    return _picture(
+    return Picture.of_axes(
         "What is known about each subject's event time.",
         lambda ax: draw_intervals(ax, table, label),
     )
@@ -108,7 +80,7 @@ def _curves(results: dict[str, Result]) -> Iterator[Picture]:
     for effect, own in effects.items():
         terms = len({term for result in own.values() for term in result.coef.index})
         height = min(1.3 + terms * (0.25 + 0.15 * len(own)), 30)
-        yield _picture(
+        yield Picture.of_axes(
             f"Each {effect.removeprefix('log ')}, with its limits.",
             partial(overlay, results=own, kind="forest"),
             height,
@@ -122,15 +94,20 @@ def _curves(results: dict[str, Result]) -> Iterator[Picture]:
             held = [f"{name} = {rows[name].iloc[0]}" for name in rows if rows[name].nunique() == 1]
             caption = f"{kind.replace('_', ' ').capitalize()}, with pointwise limits"
             caption += f", at {', '.join(held)}." if held and kind != "hazard_ratio" else "."
-            yield _picture(caption, partial(overlay, results=own, kind=kind))
+            yield Picture.of_axes(caption, partial(overlay, results=own, kind=kind))
 
 
 def report(
-    results: Results, path: PathLike, title: str = "Interval-censored survival analysis"
+    results: Results,
+    path: PathLike,
+    title: str = "Interval-censored survival analysis",
+    *,
+    checks: bool = True,
 ) -> Path:
-    """Write one HTML file that needs nothing else: data, models, estimates, curves and diagnostics.
+    """Write one HTML file that needs nothing else: data, estimates, curves, checks and models.
 
-    ``results`` is one result, a list, or a dict whose keys name them. Returns the path.
+    ``results`` is one result, a list, or a dict whose keys name them. ``checks=False`` leaves
+    out the model checks, which take a while on large data. Returns the path.
     """
     import jinja2
 
@@ -153,6 +130,7 @@ def report(
                 display.EFFECTS[r._description.effect] for r in found.values() if len(r.coef)
             ),
             pictures=list(_curves(found)),
+            checks=checks_of(found) if checks else {},
             words={
                 name: _WORDS[r._description.family] + _EFFECTS.get(r._description.effect, "")
                 for name, r in found.items()

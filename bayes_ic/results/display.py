@@ -2,6 +2,7 @@
 
 import html
 import textwrap
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -125,10 +126,18 @@ def table_text(table: pd.DataFrame) -> str:
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
+def wrapped(line: str) -> str:
+    return textwrap.fill(line, 98, subsequent_indent="  ")
+
+
+def chi_squared(statistic: float, df: int, p: float) -> str:
+    return f"Chi-squared {statistic:.3f} on {df} df, p = {p:.4g}."
+
+
 def as_text(found: list[Section]) -> str:
     blocks = []
     for section in found:
-        lines = [textwrap.fill(line, 98, subsequent_indent="  ") for line in section.lines]
+        lines = list(map(wrapped, section.lines))
         if section.table is not None:
             lines.append(table_text(section.table))
         blocks.append(section.heading + "\n" + textwrap.indent("\n".join(lines), "  "))
@@ -142,10 +151,24 @@ def table_html(table: pd.DataFrame) -> str:
 def as_html(found: list[Section]) -> str:
     parts = []
     for section in found:
-        parts.append(f"<h4>{html.escape(section.heading)}</h4>")
+        if section.heading:
+            parts.append(f"<h4>{html.escape(section.heading)}</h4>")
         if section.lines:
             parts.append(f"<p>{'<br>'.join(map(html.escape, section.lines))}</p>")
         if section.table is not None:
             parts.append(table_html(section.table))
     # The classes keep a notebook's MathJax away from dollar signs in users' names.
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+
+class Printed(ABC):
+    """A test, which prints as its sections."""
+
+    @abstractmethod
+    def _sections(self) -> list[Section]: ...
+
+    def __repr__(self) -> str:
+        return as_text(self._sections())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._sections())

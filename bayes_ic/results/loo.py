@@ -7,7 +7,7 @@ from scipy import special
 
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.errors import ConvergenceWarning, warn
-from bayes_ic.inference.diagnostics import MAX_PARETO_K, mixing
+from bayes_ic.inference.diagnostics import MAX_PARETO_K
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,7 +43,7 @@ def loo(post: "Posterior") -> Any:
         post._data.rows.in_groups(len(post._data.levels("frailty"))),
         post._uncertainty.draws,
     )
-    efficiency = np.nanmean(mixing(post._sampled, post._sampled.draws)["ess_bulk"]) / len(draws)
+    efficiency = np.nanmean(post._sampled.own_mixing["ess_bulk"]) / len(draws)
     left_out, fitted, shape = np.empty((3, len(rows)))
     for part in chunks(len(rows), len(draws), 1 << 22):
         terms = post._layout.curves.likelihood(rows.take(part)).pointwise(draws).T

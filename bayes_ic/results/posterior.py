@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from bayes_ic.arrays import Array
-from bayes_ic.inference.diagnostics import mixing
-from bayes_ic.inference.target import Sampled
+from bayes_ic.errors import choose
+from bayes_ic.inference.sampled import Sampled
 from bayes_ic.results import loo
 from bayes_ic.results.curves import Linear
 from bayes_ic.results.display import Section
@@ -60,7 +60,7 @@ class Posterior(Result):
             lower=lower,
             upper=upper,
             prob_positive=(values > 0).mean(axis=0),
-            **mixing(self._sampled, quantities(self._sampled.draws)),
+            **self._sampled.mixing(quantities(self._sampled.draws)),
         )
 
     @cached_property
@@ -109,6 +109,26 @@ class Posterior(Result):
         Returns ArviZ's ``ELPDData``, with one ``elpd_i`` for each subject in the input's order.
         """
         return loo.loo(self)
+
+    def plot_diagnostics(self, kind: str = "trace", **options: Any) -> Any:
+        """ArviZ's "trace", "rank" or "energy" plot. Returns its ``PlotCollection``.
+
+        The first two show the coefficients and named parameters, or those in ``var_names``.
+        Other ``options`` go to ArviZ too.
+        """
+        import arviz as az
+
+        choose("kind", kind, ("trace", "rank", "energy"))
+        if self.method == "laplace":
+            raise ValueError(
+                "These draws are not chains, and would look perfect however poor they were. "
+                "See diagnostics for Pareto k, or sample with method='nuts'."
+            )
+        tree = self._tree()
+        if kind != "energy":
+            named = ["beta"] * bool(len(self.coef)) + list(_by_stem(self._layout.parameters.names))
+            options = {"var_names": named or ["theta"]} | options
+        return getattr(az, f"plot_{kind}")(tree, **options)
 
     def _sections(self) -> list[Section]:
         chains, draws, _ = self._sampled.draws.shape

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 import pandas as pd
 
+from bayes_ic.arrays import Array
 from bayes_ic.data import limits
 from bayes_ic.data.observations import Observations
 from bayes_ic.errors import choose, whole_number
@@ -51,6 +52,8 @@ class Layout:
     focus: str | None = None
     #: Where the log of the frailty's SD lies in theta, if there is one.
     frailty: int = -1
+    #: For a penalised fit, the precision that the penalty gives each coordinate.
+    penalty: Array | None = None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)

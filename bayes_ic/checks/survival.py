@@ -1,0 +1,74 @@
+"""Fitted survival against Turnbull's estimate, which assumes no model."""
+
+import numpy as np
+import pandas as pd
+
+from bayes_ic.arrays import Array, chunks
+from bayes_ic.checks.check import Check, central_draws, checked, groups_of, turnbull
+from bayes_ic.data.rows import Rows, collapse
+from bayes_ic.results.curves import Curves
+from bayes_ic.results.derived import AlongPaths
+from bayes_ic.results.result import Result
+from bayes_ic.results.uncertainty import check_level
+
+MAX_TIMES = 100
+_NOTE = (
+    "The fitted survival, averaged over each group's subjects, against the group's own Turnbull "
+    "estimate. 'gap' is the largest difference, fitted less Turnbull, before the latter reaches 0; "
+    "it is at 'time'. "
+    "'outside' is the share of times at which the fit leaves Turnbull's pointwise {:g}% limits; "
+    "a small share is to be expected."
+)
+
+
+def check_survival(result: Result, by: str | None = None, level: float = 0.95) -> Check:
+    """Compare the fitted survival with Turnbull's estimate, in each group.
+
+    ``by`` is a column that the model uses; a number with many values is cut into thirds. By
+    default it is the strata, or else the first categorical covariate, or else the first covariate.
+    """
+    check_level(level)
+    data, curves = checked(result)._data, AlongPaths(result._layout.curves)
+    summaries, tables = {}, []
+    for name, members in groups_of(data, by).items():
+        rows = collapse(data.standardised.take(members))[0]
+        times = _times(rows)
+        if np.isfinite(rows.right).any():
+            free = turnbull(rows, data.roles.closed).survival(None, times, level)
+        else:
+            free = pd.DataFrame({"time": times, "estimate": 1.0, "lower": np.nan, "upper": np.nan})
+        table = free[["time", "estimate", "lower", "upper"]].rename(
+            columns={"estimate": "turnbull"}
+        )
+        table.insert(1, "fitted", _mean_survival(curves, central_draws(result), rows, times))
+        # Turnbull's curve may end in a fall to 0 on the word of one subject.
+        gap = (table["fitted"] - table["turnbull"])[table["turnbull"] > 0]
+        limited = table[table["lower"] < table["upper"]]
+        summaries[name] = {
+            "n": int(rows.count),
+            "gap": gap[(at := gap.abs().idxmax())],
+            "time": times[at],
+            "outside": 1 - limited["fitted"].between(limited["lower"], limited["upper"]).mean(),
+        }
+        tables.append(table.assign(group=name)[["group", *table.columns]])
+    summary = pd.DataFrame.from_dict(summaries, orient="index").rename_axis("group")
+    details = pd.concat(tables, ignore_index=True)
+    return Check._of(summary, _NOTE.format(100 * level), details, "over_turnbull", level=level)
+
+
+def _times(rows: Rows) -> Array:
+    """Observed times, where Turnbull's estimate is determined; and just before exact events."""
+    ends = rows.end_points
+    ends = ends[np.unique(np.linspace(0, len(ends) - 1, MAX_TIMES).astype(int))]
+    jumps = np.intersect1d(ends, rows.left[rows.exact]) * (1 - 1e-9)
+    return np.unique(np.concatenate([[rows.entry.min()], ends, jumps]))
+
+
+def _mean_survival(curves: Curves, thetas: Array, rows: Rows, times: Array) -> Array:
+    """Among those who reach the first of the times."""
+    found = np.zeros(len(times))
+    for part in chunks(len(rows), len(thetas) * len(times), 1 << 20):
+        with np.errstate(all="ignore"):
+            total = curves.cumulative_hazard(thetas, rows.take(part), times[None, None])
+            found += rows.weight[part] @ np.exp(total[..., :1] - total).mean(axis=0)
+    return found / rows.count

@@ -1,0 +1,136 @@
+"""The plots of the model checks. Each takes a check's ``details``."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from bayes_ic.arrays import Array
+from bayes_ic.plots import style
+
+MODEL, DATA = style.colour(0), "0.15"
+#: The most points in a scatter plot, and panels for terms or quantities.
+MAX_POINTS, MAX_PANELS = 5000, 24
+
+
+def _by(
+    figure: Figure | None, table: pd.DataFrame, name: str, share: bool = True
+) -> tuple[list[Axes], list[pd.DataFrame]]:
+    parts = dict(list(table.groupby(name, sort=False))[:MAX_PANELS])
+    panels = style.panels(figure, list(map(str, parts)), share)
+    if (count := table[name].nunique()) > MAX_PANELS:
+        panels[0].figure.suptitle(f"The first {MAX_PANELS} of {count}")
+    return panels, list(parts.values())
+
+
+def _banded(ax: Axes, x: Any, middle: Any, lower: Any, upper: Any, colour: str) -> Any:
+    """A line in its band, as one entry for a legend."""
+    return style.band(ax, x, lower, upper, colour), *ax.plot(x, middle, color=colour, lw=1.5)
+
+
+def over_turnbull(figure: Figure | None, table: pd.DataFrame, level: float) -> list[Axes]:
+    panels, parts = _by(figure, table, "group")
+    for ax, own in zip(panels, parts, strict=True):
+        free = _banded(ax, own["time"], own["turnbull"], own["lower"], own["upper"], DATA)
+        (fitted,) = ax.plot(own["time"], own["fitted"], color=MODEL, lw=2.2)
+        ax.set(xlabel="Time", ylabel="Survival", ylim=(0, 1.02))
+    style.key(panels, [fitted, free], ["Fitted", f"Turnbull, {100 * level:g}% limits"])
+    return panels
+
+
+def replicates(
+    figure: Figure | None, table: pd.DataFrame, ylabel: str, seen: str, level: float
+) -> list[Axes]:
+    panels, parts = _by(figure, table, "group")
+    for ax, own in zip(panels, parts, strict=True):
+        handles = [
+            _banded(ax, own["time"], own[name], own[f"{name}_lower"], own[f"{name}_upper"], colour)
+            for name, colour in (("replicated", MODEL), ("data", DATA))
+        ]
+        ax.set(xlabel="Time", ylabel=ylabel)
+    style.key(panels, handles, [f"Replicated, central {100 * level:g}%", seen])
+    return panels
+
+
+def trends(figure: Figure | None, table: pd.DataFrame, level: float) -> list[Axes]:
+    panels, parts = _by(figure, table, "term", share=False)
+    for ax, own in zip(panels, parts, strict=True):
+        trend = _banded(ax, own["time"], own["estimate"], own["lower"], own["upper"], MODEL)
+        (constant,) = ax.plot(own["time"], own["constant"], color=DATA, ls=style.LINES[1])
+        ax.set(xlabel="Time", ylabel="Log hazard ratio")
+    style.key(panels, [trend, constant], [f"With a trend, {100 * level:g}% limits", "Constant"])
+    return panels
+
+
+def prior_curves(
+    figure: Figure | None, table: pd.DataFrame, lines: Array, names: list[str], level: float
+) -> list[Axes]:
+    panels = style.panels(figure, names)
+    for ax, (row, own) in zip(panels, table.groupby("row"), strict=True):
+        drawn = ax.plot(own["time"], lines[:, row].T, color="0.45", lw=0.5)[0]
+        middle = _banded(ax, own["time"], own["estimate"], own["lower"], own["upper"], MODEL)
+        ax.set(xlabel="Time", ylabel="Survival", ylim=(0, 1.02))
+    style.key(panels, [middle, drawn], [f"Prior median, {100 * level:g}% limits", "Single draws"])
+    return panels
+
+
+def power_scaling(figure: Figure | None, table: pd.DataFrame) -> list[Axes]:
+    panels, parts = _by(figure, table, "quantity", share=False)
+    for ax, own in zip(panels, parts, strict=True):
+        handles = [
+            ax.errorbar(
+                part["power"] + side * 0.008,
+                part["estimate"],
+                [part["estimate"] - part["lower"], part["upper"] - part["estimate"]],
+                fmt=f"{marker}-",
+                color=colour,
+                ms=4,
+                lw=1,
+            )
+            for (_, part), side, marker, colour in zip(
+                own.groupby("scaled", sort=False),
+                (-1, 1),
+                "os",
+                (style.colour(1), DATA),
+                strict=True,
+            )
+        ]
+        ax.set(xlabel="Power", ylabel="Median, 95% limits")
+    style.key(panels, handles, ["Priors raised to the power", "Likelihood raised to it"])
+    return panels
+
+
+def residuals(
+    figure: Figure | None, table: pd.DataFrame, points: pd.DataFrame, means: pd.DataFrame, name: str
+) -> list[Axes]:
+    panels = first, second, third = style.panels(figure, ["", "", ""], share=False)
+    reach = 1.05 * max(table["residual"].to_numpy().max(initial=0.0), 0.1)
+    _banded(first, table["residual"], table["estimate"], table["lower"], table["upper"], DATA)
+    first.plot([0, reach], [0, reach], color=MODEL, lw=2)
+    first.set(xlim=(0, reach), ylim=(0, 1.4 * reach), xlabel="Cox-Snell residual")
+    first.set(ylabel="Its cumulative hazard")
+    first.set_title("Should follow the straight line", fontsize="medium")
+
+    shown = points.iloc[:: -(-len(points) // MAX_POINTS)]
+    x, centres = shown["x"], means["x"]
+    if not pd.api.types.is_numeric_dtype(x):
+        places = {level: at for at, level in enumerate(centres)}
+        second.set_xticks(range(len(places)), list(map(style.literal, places)))
+        x, centres = x.map(places).astype(float), np.arange(len(places))
+        x += np.random.default_rng(0).uniform(-0.15, 0.15, len(x))
+    dots: dict[str, Any] = {"s": 9, "color": "0.45", "alpha": 0.5, "linewidths": 0}
+    second.scatter(x, shown["martingale"], **dots)
+    second.errorbar(centres, means["mean"], 2 * means["se"], fmt="o", color=style.colour(1), ms=4)
+    second.set(xlabel=style.literal(name), ylabel="Martingale residual")
+    second.set_title("Means ± 2 SE should hold 0", fontsize="medium")
+    third.scatter(shown["row"], shown["deviance"], **dots)
+    third.set(xlabel="Row", ylabel="Deviance residual")
+    third.xaxis.set_major_locator(MaxNLocator(4, integer=True))
+    thinned = f"{len(shown):,} of {len(points):,} rows"
+    third.set_title(thinned if len(shown) < len(points) else "Outliers stand apart", size="medium")
+    for ax in (second, third):
+        ax.axhline(0, color=MODEL, lw=1)
+    return panels
