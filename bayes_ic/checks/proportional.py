@@ -21,7 +21,7 @@ from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
 from bayes_ic.errors import ConvergenceWarning, DataError, listed, warn
 from bayes_ic.families.fitting import likelihood_errors, one_thread
-from bayes_ic.families.spline import SplinePH
+from bayes_ic.families.spline import SplinePH, default_nodes
 from bayes_ic.families.tensor import VaryingCurves
 from bayes_ic.inference.newton import Maximum, maximise
 from bayes_ic.inference.progress import waiting
@@ -69,7 +69,7 @@ class _Null:
 
 def _null(data: Observations, varying: list[str]) -> _Null:
     rows = data.rows
-    knots = max(0, min(int(rows.count) // 10, MAX_KNOTS, len(rows.end_points) - 2))
+    knots = default_nodes(rows, min(int(rows.count) // 10, MAX_KNOTS))[1:-1]
     model = SplinePH(data.roles.formula, data, knots, varying or None)
     fit = model.fit(se="none", progressbar=False)
     penalty, curves = fit._layout.penalty, model._tensor

@@ -39,6 +39,14 @@ from bayes_ic.results.result import Layout
 MAX_KNOTS = 30
 
 
+def default_nodes(rows: Rows, count: int) -> Array:
+    """Knots at quantiles of the end points; if there are few, at each, and if only two, none."""
+    visits = len(rows.end_points)
+    return place_nodes(
+        rows, None, min(count, visits - 1) * (visits > 2), "knots", snap=count >= visits - 1
+    )
+
+
 @dataclass(frozen=True)
 class SplineBasis:
     """The spline's columns at the nodes, each of size 1: a line, and the knots' departures."""
@@ -66,7 +74,7 @@ class SplinePH(Model):
     ----------
     knots : int or sequence of float, optional
         The number of knots or their times. By default min(n / 4, 30) of them, at quantiles of the
-        distinct end points.
+        distinct end points; or one at each, if there are fewer.
     varying : sequence of str, optional
         Terms whose log hazard ratios are splines in time, each with its own smoothing.
 
@@ -92,8 +100,9 @@ class SplinePH(Model):
 
     def _prepare(self) -> None:
         rows = self._data.rows
-        automatic = max(0, min(int(rows.count) // 4, MAX_KNOTS, len(rows.end_points) - 2))
-        nodes = place_nodes(rows, self._own["knots"], automatic, "knots")
+        nodes = place_nodes(rows, self._own["knots"], 0, "knots")
+        if self._own["knots"] is None:
+            nodes = default_nodes(rows, min(int(rows.count) // 4, MAX_KNOTS))
         self._basis = basis = SplineBasis.at(nodes)
         self._level = float(np.log(rows.crude_rate))
         self._columns = columns = [np.ones((len(nodes), 1)), basis.line[:, None], basis.wiggles]
