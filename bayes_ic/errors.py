@@ -1,5 +1,6 @@
 """The errors and warnings that the package raises, and the wording that they share."""
 
+import contextlib
 import difflib
 import warnings
 from collections.abc import Iterable
@@ -24,7 +25,8 @@ class ExtrapolationWarning(UserWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
-    warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parent),))
+    ours = str(Path(__file__).parent), str(Path(contextlib.__file__).with_suffix(""))
+    warnings.warn(message, category, skip_file_prefixes=ours)
 
 
 def listed(items: Iterable[object], most: int = 12) -> str:

@@ -32,6 +32,7 @@ from bayes_ic.kernels.jet import Derivatives
 from bayes_ic.kernels.loglinear import Grid
 from bayes_ic.kernels.step_system import System
 from bayes_ic.kernels.tensor import TimeBasis
+from bayes_ic.progress import waiting
 from bayes_ic.results import storage
 from bayes_ic.results.codec import Decoder
 from bayes_ic.results.curves import Linear
@@ -112,6 +113,7 @@ def _contents(path: Path) -> list[Any]:
     return arrays
 
 
+@waiting("Loading the result")
 def load(path: PathLike) -> Result:
     """Open a file written by a result's ``save``. No code from the file is ever run."""
     if not (path := Path(path)).is_file():

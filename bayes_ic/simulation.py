@@ -12,6 +12,7 @@ from bayes_ic.data import columns, limits
 from bayes_ic.data.design import clean_covariate
 from bayes_ic.errors import DataError, choose, listed, whole_number
 from bayes_ic.inference.resampling import Seed
+from bayes_ic.progress import waiting
 
 _OWN = ("id", "left", "right", "event_time")
 #: An effect that varies is integrated over these values of the baseline's cumulative hazard.
@@ -20,6 +21,7 @@ _LEVELS = np.append(0.0, np.geomspace(1e-8, 700, 4000))
 type Curve = Callable[[Array], Array]
 
 
+@waiting("Simulating")
 def simulate(
     covariates: Any,
     coef: Mapping[str, float | Curve] | None = None,

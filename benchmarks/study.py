@@ -3,22 +3,23 @@
 import json
 import re
 import warnings
+from functools import partial
 from pathlib import Path
 
 import joblib
-import numpy as np
 
 from bayes_ic.files import atomically
+from bayes_ic.inference.resampling import run_batch
 
 ROOT = Path(__file__).parents[1]
 OUT = ROOT / "benchmarks" / "out"
 BATCH = 25
 
 
-def _batch(task, seed, numbers):
+def _quietly(task, rng):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # doubtful results are counted instead
-        return [task(np.random.default_rng([seed, number])) for number in numbers]
+        return task(rng)
 
 
 def resumed(path, task, count, seed, n_jobs=None):
@@ -30,7 +31,8 @@ def resumed(path, task, count, seed, n_jobs=None):
     done = json.loads(path.read_text()) if path.exists() else []
     path.parent.mkdir(parents=True, exist_ok=True)
     batches = (range(at, min(at + BATCH, count)) for at in range(len(done), count, BATCH))
-    jobs = (joblib.delayed(_batch)(task, seed, numbers) for numbers in batches)
+    task, crowded = partial(_quietly, task), joblib.effective_n_jobs(n_jobs) > 1
+    jobs = (joblib.delayed(run_batch)(task, seed, numbers, crowded) for numbers in batches)
     for found in joblib.Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
         done += found
         with atomically(path) as draft:

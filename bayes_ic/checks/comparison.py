@@ -11,6 +11,7 @@ from bayes_ic.data import columns
 from bayes_ic.data.newdata import completed, typical
 from bayes_ic.errors import DataError, choose, listed
 from bayes_ic.families.increments import MassCurves
+from bayes_ic.progress import waiting
 from bayes_ic.results.display import EFFECTS
 from bayes_ic.results.drawing import group_labels
 from bayes_ic.results.posterior import Posterior
@@ -73,6 +74,7 @@ def require_same_data(results: Mapping[str, Result]) -> None:
         )
 
 
+@waiting("Ranking the posteriors")
 def compare_loo(posteriors: Results) -> pd.DataFrame:
     """Rank posteriors of the same data by how well they predict a subject who is left out.
 
@@ -99,6 +101,7 @@ def compare_loo(posteriors: Results) -> pd.DataFrame:
     return table.assign(converged=[drawn[name].converged for name in table.index])
 
 
+@waiting("Drawing")
 def plot_comparison(
     results: Results,
     kind: str = "forest",

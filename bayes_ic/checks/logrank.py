@@ -18,8 +18,10 @@ from bayes_ic.errors import ConvergenceWarning, DataError, choose, warn, whole_n
 from bayes_ic.families.stepwise import StepModel
 from bayes_ic.inference.resampling import Seed, repeat
 from bayes_ic.kernels.support import CENSORED
+from bayes_ic.progress import waiting
 from bayes_ic.results import display
 from bayes_ic.results.predictions import beside
+from bayes_ic.threads import serial_blas
 
 _NAMES = {
     "sun": "Log-rank test (Sun's scores)",
@@ -123,7 +125,8 @@ def logrank_test(
     pooled = Rows(
         rows.x, block, left=rows.left, right=rows.right, entry=rows.entry, weight=rows.weight
     )
-    score = _scores(pooled, StepModel("ph", block.max() + 1, closed == "both"), scores)
+    with waiting("Finding the scores", progressbar), serial_blas():
+        score = _scores(pooled, StepModel("ph", block.max() + 1, closed == "both"), scores)
     sizes = np.zeros((block.max() + 1, len(labels)))
     np.add.at(sizes, (block, group), rows.weight)
     total = np.maximum(sizes.sum(axis=1), 1)

@@ -8,12 +8,13 @@ from scipy import linalg, special
 from bayes_ic.arrays import Array
 from bayes_ic.checks.comparison import require_same_data
 from bayes_ic.data.observations import Observations
-from bayes_ic.families.fitting import one_thread
 from bayes_ic.families.hare.results import HareFit
 from bayes_ic.inference.newton import maximise
 from bayes_ic.kernels.jet import Derivatives
+from bayes_ic.progress import waiting
 from bayes_ic.results import display
 from bayes_ic.results.fit import Fit
+from bayes_ic.threads import serial_blas
 
 #: The estimators that maximise a likelihood over a space which the data's responses did not choose.
 _MAXIMA = {
@@ -51,6 +52,7 @@ class RatioTest(display.Printed):
         ]
 
 
+@waiting("Testing the likelihood ratio")
 def likelihood_ratio_test(smaller: Fit, larger: Fit) -> RatioTest:
     """Test a fit against a larger one that contains it. Fits that are not nested are refused.
 
@@ -166,7 +168,7 @@ def _penalised_gain(small: Fit, large: Fit) -> float:
         value, gradient, hessian = objective(matrix @ point)
         return Derivatives(value, gradient @ matrix, matrix.T @ hessian @ matrix)
 
-    with one_thread():
+    with serial_blas():
         start = np.append(small._errors.theta[:kept], theta[p:])
         found = maximise(constrained, start, np.append(np.zeros(kept), penalty[p:]))
     if not found.converged:

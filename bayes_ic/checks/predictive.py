@@ -18,8 +18,8 @@ from bayes_ic.data import columns
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
 from bayes_ic.errors import DataError, whole_number
-from bayes_ic.inference.progress import waiting
 from bayes_ic.inference.resampling import Seed
+from bayes_ic.progress import waiting
 from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.result import Result
 from bayes_ic.results.uncertainty import check_level

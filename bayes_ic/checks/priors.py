@@ -10,8 +10,8 @@ from bayes_ic.checks.check import MAX_GROUPS, Check, checked
 from bayes_ic.data import newdata as new
 from bayes_ic.errors import DataError, whole_number
 from bayes_ic.families.model import Model
-from bayes_ic.inference.progress import waiting
 from bayes_ic.inference.resampling import Seed
+from bayes_ic.progress import waiting
 from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.drawing import group_labels
 from bayes_ic.results.posterior import Posterior
@@ -24,6 +24,7 @@ THRESHOLD = 0.05
 POWERS = (0.8, 0.9, 1.0, 1.11, 1.25)
 
 
+@waiting("Drawing from the prior")
 def check_prior(
     model: Model,
     newdata: Any = None,

@@ -20,13 +20,14 @@ from bayes_ic.checks.check import Check, checked
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
 from bayes_ic.errors import ConvergenceWarning, DataError, listed, warn
-from bayes_ic.families.fitting import likelihood_errors, one_thread
+from bayes_ic.families.fitting import likelihood_errors
 from bayes_ic.families.spline import SplinePH, default_nodes
 from bayes_ic.families.tensor import VaryingCurves
 from bayes_ic.inference.newton import Maximum, maximise
-from bayes_ic.inference.progress import waiting
+from bayes_ic.progress import waiting
 from bayes_ic.results.result import Result
 from bayes_ic.results.uncertainty import critical
+from bayes_ic.threads import serial_blas
 
 MAX_KNOTS = 10
 OVERALL = "overall"
@@ -101,7 +102,7 @@ def check_proportional_hazards(result: Result, level: float = 0.95) -> Check:
     if not (tested := [at for at, name in enumerate(names) if name not in varying]):
         raise DataError("Every term of this model varies over time already. Plot 'hazard_ratio'.")
     summaries, tables = [], []
-    with waiting("Testing proportional hazards", True, len(tested) + 1) as advance, one_thread():
+    with waiting("Testing proportional hazards", True, len(tested) + 1) as advance, serial_blas():
         null = _null(data, varying)
         for at in tested:
             statistic, theta, covariance = null.test([at])

@@ -20,6 +20,7 @@ from bayes_ic.arrays import Array, chunks
 from bayes_ic.checks.check import Check, central_draws, checked, covariate, turnbull
 from bayes_ic.data import columns
 from bayes_ic.data.rows import Rows
+from bayes_ic.progress import waiting
 from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.predictions import beside
 from bayes_ic.results.result import Result
@@ -32,6 +33,7 @@ _NOTE = (
 )
 
 
+@waiting("Finding the residuals")
 def check_residuals(result: Result, against: str | None = None) -> Check:
     """Cox-Snell, martingale and deviance residuals, for each ``row`` of the input.
 

@@ -6,6 +6,7 @@ import pandas as pd
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.checks.check import Check, central_draws, checked, groups_of, turnbull
 from bayes_ic.data.rows import Rows, collapse
+from bayes_ic.progress import waiting
 from bayes_ic.results.curves import Curves
 from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.result import Result
@@ -21,6 +22,7 @@ _NOTE = (
 )
 
 
+@waiting("Comparing with Turnbull's estimate")
 def check_survival(result: Result, by: str | None = None, level: float = 0.95) -> Check:
     """Compare the fitted survival with Turnbull's estimate, in each group.
 

@@ -22,7 +22,10 @@ _QUOTED = re.compile(r"`[^`]*`|'(?:\\.|[^'\\])*'|\"(?:\\.|[^\"\\])*\"")
 def callers_names() -> Mapping[str, Any]:
     """Return the names visible where the user called the package, for formulas to use."""
     frame = sys._getframe()
-    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] == "bayes_ic":
+    while frame.f_back and frame.f_globals.get("__name__", "").split(".")[0] in (
+        "bayes_ic",
+        "contextlib",
+    ):
         frame = frame.f_back
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 

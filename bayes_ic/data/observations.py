@@ -88,8 +88,10 @@ class Observations:
         seen, weight = rows.experienced()
         centre = weight @ seen.x / rows.count
         spread = np.sqrt(weight @ (seen.x - centre) ** 2 / rows.count)
-        where = np.full(len(self.table), -1)
-        where[self.informative] = target
+        where = target
+        if not every:
+            where = np.full(len(self.table), -1)
+            where[self.informative] = target
         return rows.rescaled(centre, spread), where, centre, spread
 
     @property

@@ -11,6 +11,7 @@ from bayes_ic.data import columns
 from bayes_ic.data.delimited import Dialect, find_header, read_delimited
 from bayes_ic.errors import DataError, listed
 from bayes_ic.files import PathLike
+from bayes_ic.progress import waiting
 
 _FORMATS = {
     ".xlsx": "Excel",
@@ -29,6 +30,7 @@ _OPTIONS = {
 }
 
 
+@waiting("Reading the file")
 def read(
     path: PathLike,
     *,

@@ -6,8 +6,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from bayes_ic.arrays import Array
+from bayes_ic.arrays import Array, sort_keys, take
 from bayes_ic.data.tracks import Tracks
+from bayes_ic.threads import each, parts
 
 #: Below this width, relative to its end, an interval is a density times the width. The error of
 #: that is of the order of its square; subtracting two cumulative hazards would lose more.
@@ -34,8 +35,8 @@ class Subjects:
         return len(self.stratum)
 
     def take(self, index: Array | slice) -> Self:
-        parts = {field.name: getattr(self, field.name) for field in fields(self)}
-        return replace(self, **{name: _take(part, index) for name, part in parts.items()})
+        own = {field.name: getattr(self, field.name) for field in fields(self)}
+        return replace(self, **{name: _take(part, index) for name, part in own.items()})
 
     def rescaled(self, centre: Array, spread: Array) -> Self:
         x = self.x - centre
@@ -67,7 +68,7 @@ class Subjects:
 def _take(part: Any, index: Array | slice) -> Any:
     if not isinstance(part, np.ndarray):
         return part
-    return part[index] if isinstance(index, slice) else np.take(part, index, axis=0)
+    return part[index] if isinstance(index, slice) else take(part, index)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -105,7 +106,7 @@ class Rows(Subjects):
 
     @cached_property
     def last(self) -> float:
-        return float(max(self.left.max(), self.right[np.isfinite(self.right)].max(initial=0.0)))
+        return float(max(self.left.max(), np.where(self.right < np.inf, self.right, 0.0).max()))
 
     @cached_property
     def midpoints(self) -> Array:
@@ -157,31 +158,40 @@ class Rows(Subjects):
         return replace(self, left=left, right=right), np.log(np.where(narrow, width, 1.0))
 
 
+def _columns(rows: Rows) -> list[Array]:
+    optional = [part for part in (rows.cluster, rows.group, rows.track) if part is not None]
+    return [rows.left, rows.right, rows.entry, *rows.x.T, rows.stratum, *optional]
+
+
+def _digest(rows: Rows, last: float) -> Array:
+    digest = np.zeros(len(rows), dtype=np.uint64)
+    for key in _columns(rows):
+        digest ^= (key + 0.0).view(np.uint64)
+        digest ^= digest >> np.uint64(32)
+        digest *= np.uint64(0x9E3779B97F4A7C15)
+    # Like rows side by side make the kernels' branches and look-ups predictable.
+    kind = rows.exact + 2 * rows.bounded
+    bucket = 4096 * kind + (rows.left * (4095 / last)).astype(np.int64)
+    digest >>= np.uint64(14)
+    digest |= bucket.view(np.uint64) << np.uint64(50)
+    return digest
+
+
 def collapse(rows: Rows) -> tuple[Rows, Array]:
     """Merge identical rows, adding their weights. Also return where each row went.
 
     The order depends on the rows' values alone, so a table with counts and its expansion
     give the same arrays and with them, bit for bit, the same results.
     """
-    keys = [rows.left, rows.right, rows.entry, *rows.x.T, rows.stratum]
-    keys += [part for part in (rows.cluster, rows.group, rows.track) if part is not None]
-    digest = np.zeros(len(rows), dtype=np.uint64)
-    for key in keys:
-        digest ^= (key + 0.0).view(np.uint64)
-        digest ^= digest >> np.uint64(32)
-        digest *= np.uint64(0x9E3779B97F4A7C15)
-    # Like rows side by side make the kernels' branches and look-ups predictable.
-    kind = rows.exact + 2 * rows.bounded
-    bucket = 4096 * kind + (rows.left * (4095 / rows.last)).astype(np.int64)
-    digest >>= np.uint64(14)
-    digest |= bucket.view(np.uint64) << np.uint64(50)
-    order = np.argsort(digest)
-    digest = digest[order]
-    new = np.ones(len(rows), dtype=bool)
+    last = rows.last
+    digests = each(lambda part: _digest(rows.take(part), last), parts(len(rows)))
+    order, digest = sort_keys(np.concatenate(digests))
+    new, target = np.ones(len(rows), dtype=bool), np.empty(len(rows), dtype=np.intp)
     new[1:] = digest[1:] != digest[:-1]
-    if len(same := np.flatnonzero(~new)):
-        for key in keys:  # equal digests do not prove equal rows
-            new[same] |= key[order[same]] != key[order[same - 1]]
-    target = np.empty(len(rows), dtype=np.intp)
+    if not len(same := np.flatnonzero(~new)):
+        target[order] = np.arange(len(rows))
+        return rows.take(order), target
+    for key in _columns(rows):  # equal digests do not prove equal rows
+        new[same] |= key[order[same]] != key[order[same - 1]]
     target[order] = np.cumsum(new) - 1
     return replace(rows.take(order[new]), weight=np.bincount(target, rows.weight)), target

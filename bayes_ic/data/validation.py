@@ -16,6 +16,7 @@ from bayes_ic.data.paths import Measurements, Paths, Pieces, link_spells, measur
 from bayes_ic.data.responses import Ends, read_ends
 from bayes_ic.data.rows import Rows
 from bayes_ic.errors import DataError, DataWarning, choose, listed, warn
+from bayes_ic.progress import waiting
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class _Kept:
         return np.asarray(columns.categories(self.frame[name]).cat.codes, dtype=np.intp)
 
 
+@waiting("Checking the data")
 def observe(
     roles: Roles, data: Any, outside: Mapping[str, Any], paths: Paths | None = None
 ) -> Observations:

@@ -10,12 +10,14 @@ from bayes_ic.data import columns
 from bayes_ic.data.dates import Clock
 from bayes_ic.data.paths import Paths
 from bayes_ic.errors import DataError, DataWarning, choose, listed, warn
+from bayes_ic.progress import waiting
 
 _WORDS = dict.fromkeys(("positive", "pos", "+"), "1") | dict.fromkeys(("negative", "neg", "-"), "0")
 _WORDS |= dict.fromkeys(("unknown", "indeterminate", "equivocal", "?"), "")
 _OWN = ("left", "right", "unknown_results")
 
 
+@waiting("Reading the visits")
 def from_visits(
     visits: Any,
     id: str = "id",

@@ -2,26 +2,25 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import linalg
-from threadpoolctl import ThreadpoolController
 
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.data.rows import Rows
 from bayes_ic.errors import ConvergenceWarning, DataError, choose, listed, warn, whole_number
 from bayes_ic.inference.newton import FitFailure, Maximum
-from bayes_ic.inference.progress import waiting
 from bayes_ic.inference.resampling import Seed, bootstrap, sandwich
 from bayes_ic.inference.smoothing import Smoothed, reml
 from bayes_ic.inference.space import Space
 from bayes_ic.kernels.jet import Objective
+from bayes_ic.progress import waiting
 from bayes_ic.results.curves import Curves
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.result import Layout
 from bayes_ic.results.uncertainty import Draws, Normal, Point, Uncertainty
+from bayes_ic.threads import serial_blas
 
 if TYPE_CHECKING:
     from bayes_ic.families.model import Model
@@ -189,20 +188,10 @@ def _bootstrapped(estimate: Estimate, rows: Rows, request: Request) -> tuple[Est
     return replace(estimate, problems=problems, details=details), errors
 
 
-@cache
-def _pools() -> ThreadpoolController:
-    return ThreadpoolController()
-
-
-def one_thread() -> Any:
-    """The matrices here are small or thin, and BLAS threads cost them more than they give."""
-    return _pools().limit(limits=1, user_api="blas")
-
-
 def fit(model: "Model", method: str, estimator: Callable[[], Estimate], request: Request) -> Fit:
     data = model._data
     try:
-        with waiting(f"Fitting by {method}", request.progressbar), one_thread():
+        with waiting(f"Fitting by {method}", request.progressbar), serial_blas():
             estimate = estimator()
     except FitFailure as failure:
         raise DataError(f"The model cannot be fitted to these data. {failure}") from failure
@@ -213,7 +202,7 @@ def fit(model: "Model", method: str, estimator: Callable[[], Estimate], request:
     elif kind == "bootstrap":
         estimate, errors = _bootstrapped(estimate, data.rows, request)
     elif kind != "none":
-        with waiting("Finding standard errors", request.progressbar):
+        with waiting("Finding standard errors", request.progressbar), serial_blas():
             errors = estimate.errors[kind](np.random.default_rng(request.random_seed))
     remarks = list(estimate.remarks)
     if kind == "bootstrap" and getattr(estimate.layout.curves, "coarse", False):

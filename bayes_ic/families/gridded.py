@@ -1,5 +1,6 @@
 """Curves and graphs for every PH family whose log hazard is linear on the segments of a grid."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,9 +12,11 @@ from bayes_ic.errors import DataError, whole_number
 from bayes_ic.inference.priors import Prior, PriorChoices
 from bayes_ic.inference.space import Fixed, Random, Space
 from bayes_ic.inference.target import GraphCurve, Target
+from bayes_ic.kernels.jet import Objective, in_parts
 from bayes_ic.kernels.loglinear import Grid, LogLinearLikelihood
 from bayes_ic.kernels.ops import Ops, exprel
 from bayes_ic.results.curves import Curves, gather, linear_predictor
+from bayes_ic.threads import PART
 
 MAX_SEGMENTS = 2000
 
@@ -71,8 +74,12 @@ class GriddedCurves(Curves):
         found = gather(level, segment) + gather(rise, segment) * place
         return found + linear_predictor(theta, subjects)
 
-    def objective(self, rows: Rows) -> Any:
-        return LogLinearLikelihood(rows, self.grid, self.jumps)
+    def objective(self, rows: Rows) -> Objective:
+        size = max(PART, self.grid.start.size * 9)  # each part pays for the chain rule
+        return in_parts(lambda own: LogLinearLikelihood(own, self.grid, self.jumps), rows, size)
+
+    def totals(self, rows: Rows) -> Callable[[Array], Array]:
+        return LogLinearLikelihood(rows, self.grid, self.jumps).totals
 
     def graph(self, ops: Ops, rows: Rows, eta: Any, own: Any) -> tuple[GraphCurve, GraphCurve]:
         xp, grid = ops.xp, self.grid

@@ -20,11 +20,13 @@ from bayes_ic.families.sampling import Bayes
 from bayes_ic.inference.priors import Prior, PriorChoices
 from bayes_ic.inference.resampling import Seed
 from bayes_ic.inference.space import Fixed
+from bayes_ic.progress import waiting
 from bayes_ic.results import display, storage
 from bayes_ic.results.curves import Linear, pick
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.result import Description
+from bayes_ic.threads import serial_blas
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -106,7 +108,8 @@ class Model(ABC):
         self._data: Observations = data
         self._priors = given.get("priors")
         self._own = own
-        self._prepare()
+        with waiting("Preparing the data"), serial_blas():
+            self._prepare()
         if self._priors is not None:
             _ = self._bayes  # a mistaken prior is refused now, not when sampling starts
 

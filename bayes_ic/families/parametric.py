@@ -23,7 +23,8 @@ from bayes_ic.inference.space import Space
 from bayes_ic.inference.target import GraphCurve, Target
 from bayes_ic.kernels import laws
 from bayes_ic.kernels.censored import Likelihood, log_hazard_shift, on_link
-from bayes_ic.kernels.jet import Jet
+from bayes_ic.kernels.jet import Jet, Objective, in_parts
+from bayes_ic.kernels.location_scale import LocationScaleLikelihood
 from bayes_ic.kernels.ops import NUMPY, Ops
 from bayes_ic.results.curves import Curves, Linear, linear_predictor, pick
 from bayes_ic.results.result import Layout
@@ -115,7 +116,13 @@ class ParametricCurves(Curves):
         eta = Jet.linear(theta, designs[0]) if self.effect != "aft" and p else None
         return self.formula(NUMPY, np.log(times) - self.centre, eta, own, hazard)
 
-    def objective(self, rows: Rows) -> Likelihood:
+    def objective(self, rows: Rows) -> Objective:
+        return in_parts(self._objective, rows)
+
+    def _objective(self, rows: Rows) -> Objective:
+        law = DISTRIBUTIONS[self.dist].law
+        if self.effect == "aft" and self.strata == 1 and not isinstance(law, laws.LogGamma):
+            return LocationScaleLikelihood(rows, law, self.centre)
         return Likelihood(
             rows,
             lambda theta, who, times: self._jets(theta, who, times, False),

@@ -14,14 +14,15 @@ from bayes_ic.inference import diagnostics
 from bayes_ic.inference.geometry import Geometry
 from bayes_ic.inference.laplace import sample_laplace
 from bayes_ic.inference.newton import FitFailure
-from bayes_ic.inference.progress import waiting
 from bayes_ic.inference.resampling import Seed
 from bayes_ic.inference.sampled import Sampled
 from bayes_ic.inference.target import Target
+from bayes_ic.progress import waiting
 from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.quantities import draw_times
 from bayes_ic.results.result import Layout
+from bayes_ic.threads import serial_blas
 
 if TYPE_CHECKING:
     import pymc as pm
@@ -145,15 +146,19 @@ def sample(
     _refuse_cluster(model)
     rng = np.random.default_rng(request.random_seed)
     try:
-        with waiting("Preparing the posterior", request.progressbar):
-            target, layout = model._bayes.target, model._bayes.layout
-        sampled, notes = draw(target, request, rng)
-        remarks = _prior_decides(model._bayes)
+        with serial_blas():
+            with waiting("Preparing the posterior", request.progressbar):
+                target, layout = model._bayes.target, model._bayes.layout
+            sampled, notes = draw(target, request, rng)
+            with waiting("Checking that the data bound each coefficient", request.progressbar):
+                remarks = _prior_decides(model._bayes)
     except FitFailure as failure:
         raise DataError(f"The posterior cannot be sampled. {failure}") from failure
     reported = (layout.coefficients, layout.parameters)
     values = np.concatenate([quantities(sampled.draws) for quantities in reported], axis=-1)
-    figures, problems = diagnostics.verdict(sampled, values, reported[0].names + reported[1].names)
+    with waiting("Checking the draws", request.progressbar):
+        names = reported[0].names + reported[1].names
+        figures, problems = diagnostics.verdict(sampled, values, names)
     for message in problems + remarks:
         warn(message, ConvergenceWarning)
     return model._posterior_class(
@@ -225,6 +230,7 @@ def _prior_decides(bayes: Bayes) -> list[str]:
     ]
 
 
+@waiting("Building the PyMC model")
 def to_pymc(model: "Model") -> "pm.Model":
     from bayes_ic.inference.graph import subject_model
 

@@ -81,7 +81,9 @@ class Problem:
         ):
             # A fit to a sample finds most of the support at a fraction of the cost.
             near = (
-                self.model.problem(rows.take(np.arange(0, len(rows), 8))).maximum(tolerance=1e-2).at
+                self.model.problem(rows.take(np.arange(0, len(rows), 16)))
+                .maximum(tolerance=1e-2)
+                .at
             )
         if near is not None and self.model.strata == 1 and len(support) > 1:
             place = np.searchsorted(support.stop, near.likelihood.support.stop)

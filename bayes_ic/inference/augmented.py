@@ -22,6 +22,7 @@ from bayes_ic.data.tracks import ragged
 from bayes_ic.inference.geometry import Geometry
 from bayes_ic.inference.graph import Parameters, hazard_at, row_terms
 from bayes_ic.inference.sampled import Sampled
+from bayes_ic.progress import shown
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,7 @@ def sample_augmented(
                     if rv.name.endswith("_raw")
                 },
                 random_seed=rng,
-                progressbar=progressbar,
+                progressbar=shown(progressbar),
                 compute_convergence_checks=False,
                 idata_kwargs={"include_transformed": True},
             )

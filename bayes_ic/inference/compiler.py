@@ -27,7 +27,7 @@ from pytensor.graph import Constant, clone_replace, graph_replace, rewrite_graph
 from pytensor.graph.traversal import graph_inputs, toposort
 
 from bayes_ic.arrays import Array
-from bayes_ic.inference.progress import waiting
+from bayes_ic.progress import waiting
 
 _DOUBLES = numba.types.CPointer(numba.float64)
 _LOGP = numba.int64(numba.uint64, _DOUBLES, _DOUBLES, _DOUBLES, numba.types.CPointer(numba.int64))

@@ -14,6 +14,7 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.inference.laplace import concave
 from bayes_ic.inference.newton import invert
+from bayes_ic.inference.space import unskew
 from bayes_ic.inference.target import Target
 from bayes_ic.kernels.ops import NUMPY, Ops
 
@@ -31,19 +32,6 @@ class Whitening:
         information = ops.data(f"{name}_information", self.information)
         variance = 1 / (information + ops.xp.exp(-2 * log_sd))
         return ops.data(f"{name}_score", self.score) * variance, ops.xp.sqrt(variance)
-
-
-def unskew(ops: Ops, step: Any) -> tuple[Any, Any]:
-    """Turn a step from the mode into the change of a log rate; also return the log Jacobian.
-
-    The log of a rate with few events has a long left tail and a wall on the right. Its square
-    root is close to normal, so the step is taken in that, with a soft floor at zero.
-    """
-    shift = 1.5
-    middle = np.logaddexp(0, shift)
-    inner = shift + step * (middle * (1 + np.exp(-shift)) / 2)
-    log_root = ops.xp.log(ops.softplus(inner) / middle)
-    return 2 * log_root, -ops.softplus(-inner) - log_root
 
 
 @dataclass(frozen=True)

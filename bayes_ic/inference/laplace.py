@@ -14,7 +14,10 @@ from bayes_ic.arrays import Array, chunks
 from bayes_ic.inference.newton import FitFailure
 from bayes_ic.inference.sampled import Sampled
 from bayes_ic.inference.smoothing import Mode
+from bayes_ic.inference.space import unskew
 from bayes_ic.inference.target import Target
+from bayes_ic.kernels.ops import NUMPY
+from bayes_ic.threads import each
 
 #: A share of the proposals is made wider, so that the weights have no heavy tail.
 _WIDE_SHARE, _WIDE_VARIANCE = 0.15, 1.5
@@ -32,9 +35,13 @@ def sample_laplace(
     theta, log_conditional = _propose_theta(target, logs, anchors, rng)
     points = np.hstack([theta, logs])
     log_weight = target.space.log_prior(points) - log_proposal - log_conditional
-    for part in chunks(count, size=100):
-        log_weight[part] += target.totals(theta[part])
+    totals = target.totals
+
+    def weigh(part: slice) -> None:
+        log_weight[part] += totals(theta[part])
         advance(part.stop - part.start)
+
+    each(weigh, list(chunks(count, size=128)))
     weight, k = pareto_smoothed(log_weight)
     # Systematic resampling adds the least noise; the shuffle makes any subset a fair one.
     chosen = np.searchsorted(np.cumsum(weight), (np.arange(count) + rng.uniform()) / count)
@@ -101,14 +108,17 @@ def _propose_theta(
     )
     places = np.array([mode.logs for mode in anchors])
     nearest = np.abs(logs[:, None] - places).sum(axis=2).argmin(axis=1)
-    theta = np.empty((count, size))
+    theta, space = np.empty((count, size)), target.space
+    sparse = np.flatnonzero(space.is_fixed)[space.is_sparse]
     for at in np.unique(nearest):
         members = np.flatnonzero(nearest == at)
         for part in chunks(len(members), size * size, 1 << 22):
             index = members[part]
             mean, root = conditional_normal(target, anchors[at], logs[index])
             spread = np.linalg.solve(root.transpose(0, 2, 1), noise[index, :, None])[..., 0]
+            spread[:, sparse], slopes = unskew(NUMPY, spread[:, sparse])
             theta[index] = mean + spread
+            log_density[index] -= slopes.sum(axis=1)
             log_density[index] += np.log(np.diagonal(root, axis1=1, axis2=2)).sum(axis=1)
     return theta, log_density
 

@@ -2,17 +2,18 @@
 
 from typing import Any
 
-import joblib
 import numpy as np
 import nutpie
 import pytensor.tensor as pt
 from pytensor.graph import graph_replace
-from threadpoolctl import threadpool_limits
 
+from bayes_ic import threads
 from bayes_ic.inference.compiler import Density
-from bayes_ic.inference.geometry import Geometry, unskew
+from bayes_ic.inference.geometry import Geometry
 from bayes_ic.inference.graph import GRAPH, collapsed_model
 from bayes_ic.inference.sampled import Sampled
+from bayes_ic.inference.space import unskew
+from bayes_ic.progress import is_live, shown, waiting
 
 #: nutpie's names for the figures of a draw that are kept, and ArviZ's.
 _STATS = {
@@ -76,25 +77,28 @@ def sample_nuts(
     max_treedepth: int = 10,
 ) -> Sampled:
     size = geometry.target.space.size + len(geometry.target.mode.logs)
-    compiled = whitened_density(geometry, progressbar).for_nutpie(
+    with waiting("Building the model", progressbar):
+        density = whitened_density(geometry, progressbar)
+    compiled = density.for_nutpie(
         size, lambda seed: np.random.default_rng(seed).uniform(-1, 1, size)
     )
     # Blocks that cannot be rotated, or that share information, keep correlations to be learnt.
     blocks = geometry.target.space.random
     tangled = len(blocks) > 1 or any(block.log_sd is not None for block in blocks)
-    with threadpool_limits(1):
+    # nutpie's own bar is drawn only on a terminal or in a notebook.
+    with threads.serial_blas(), waiting("Sampling", progressbar and not is_live()):
         sampler = nutpie.sample(
             compiled,
             draws=draws * thin,
             tune=tune,
             chains=chains,
-            cores=cores or min(chains, joblib.cpu_count()),
+            cores=cores or min(chains, threads.available()),
             seed=int(rng.integers(2**63)),
             target_accept=target_accept,
             maxdepth=max_treedepth,
             adaptation="low_rank" if tangled else "diag",
             save_warmup=False,
-            progress_bar=progressbar,
+            progress_bar=shown(progressbar),
             blocking=False,  # a blocking call would answer Ctrl-C with a truncated sample
         )
         try:

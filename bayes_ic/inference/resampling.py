@@ -1,6 +1,7 @@
 """Seeded, parallel repetition, and the bootstrap built on it."""
 
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -11,7 +12,8 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.inference.newton import FitFailure
-from bayes_ic.inference.progress import waiting
+from bayes_ic.progress import waiting
+from bayes_ic.threads import alone, serial_blas
 
 type Seed = int | np.random.Generator | None
 
@@ -32,7 +34,7 @@ def repeat[T](
     root = int(np.random.default_rng(random_seed).integers(2**63))
     workers = joblib.effective_n_jobs(n_jobs)
     batches = np.array_split(np.arange(count), min(count, max(50, 8 * workers)))
-    jobs = (joblib.delayed(_batch)(task, root, batch) for batch in batches)
+    jobs = (joblib.delayed(run_batch)(task, root, batch, workers > 1) for batch in batches)
     found: list[T] = []
     with waiting(what, progressbar, count) as advance:
         for results in joblib.Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
@@ -41,8 +43,12 @@ def repeat[T](
     return found
 
 
-def _batch(task: Callable[[np.random.Generator], Any], root: int, numbers: Array) -> list[Any]:
-    return [task(np.random.default_rng([root, int(number)])) for number in numbers]
+def run_batch(
+    task: Callable[[np.random.Generator], Any], root: int, numbers: Iterable[int], crowded: bool
+) -> list[Any]:
+    """Run the numbered replicates; if ``crowded``, beside other batches that need the cores."""
+    with serial_blas(), alone() if crowded else nullcontext():
+        return [task(np.random.default_rng([root, int(number)])) for number in numbers]
 
 
 @dataclass(frozen=True)

@@ -30,7 +30,7 @@ class Fixed:
     labels: Sequence[Any] = ()
     shift: Any = 0.0
     factor: Any = 1.0
-    #: Whether these are rates that the data may allow to be near zero. See ``geometry.unskew``.
+    #: Whether these are rates that the data may allow to be near zero. See ``unskew``.
     sparse: bool = False
 
     @property
@@ -75,6 +75,19 @@ class Random:
         if self.log_sd is not None:
             return self.log_sd(ops, logs)
         return logs[..., 0, None] + ops.data(f"{self.name}_log_unit", np.log(self.unit))
+
+
+def unskew(ops: Ops, step: Any) -> tuple[Any, Any]:
+    """Turn a step from the mode into the change of a log rate; also return the log Jacobian.
+
+    The log of a rate with few events has a long left tail and a wall on the right. Its square
+    root is close to normal, so the step is taken in that, with a soft floor at zero.
+    """
+    shift = 1.5
+    middle = np.logaddexp(0, shift)
+    inner = shift + step * (middle * (1 + np.exp(-shift)) / 2)
+    log_root = ops.xp.log(ops.softplus(inner) / middle)
+    return 2 * log_root, -ops.softplus(-inner) - log_root
 
 
 def _places(sizes: Sequence[int]) -> list[slice]:

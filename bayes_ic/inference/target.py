@@ -34,6 +34,8 @@ class Smooth(Protocol):
 
     def likelihood(self, rows: Rows) -> Likelihood: ...
 
+    def totals(self, rows: Rows) -> Callable[[Array], Array]: ...
+
 
 @dataclass(frozen=True)
 class Target:
@@ -58,7 +60,7 @@ class Target:
     @cached_property
     def totals(self) -> Callable[[Array], Array]:
         """The log-likelihood alone, at many."""
-        return self.curves.likelihood(self.rows).totals
+        return self.curves.totals(self.rows)
 
     @cached_property
     def marginal(self) -> Marginal:

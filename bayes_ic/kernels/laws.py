@@ -38,7 +38,8 @@ class Law(ABC):
             return self._jet(z, q, log=True)
         return self._log_hazard(ops, z, q, self._cumulative(ops, z, q))
 
-    def _expansion(self, z: Array, q: Any, log: bool) -> tuple[Array, Any, Any]:
+    def expansion(self, z: Array, q: Any, log: bool) -> tuple[Array, Any, Any]:
+        """The cumulative hazard, or with ``log`` the log hazard, and two derivatives in z."""
         cumulative = self._cumulative(NUMPY, z, q)
         log_hazard = self._log_hazard(NUMPY, z, q, cumulative)
         hazard = np.exp(log_hazard)
@@ -47,11 +48,11 @@ class Law(ABC):
 
     def _jet(self, z: Jet, q: Jet | None, log: bool) -> Jet:
         if q is None:
-            return z.apply(*self._expansion(z.value, None, log))
+            return z.apply(*self.expansion(z.value, None, log))
         # The incomplete gamma function has no closed derivative in its shape.
         step = 2e-4
         (down, down_z, _), (value, by_z, by_zz), (up, up_z, _) = (
-            self._expansion(z.value, q.value + move, log) for move in (-step, 0.0, step)
+            self.expansion(z.value, q.value + move, log) for move in (-step, 0.0, step)
         )
         second = {
             (0, 0): by_zz,

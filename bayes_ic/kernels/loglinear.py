@@ -14,6 +14,7 @@ import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
+from bayes_ic.kernels import simd
 from bayes_ic.kernels.jet import Derivatives
 
 
@@ -176,6 +177,43 @@ def _accumulate(
     return total, gradient, hessian, cross, by_eta, by_eta2
 
 
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _totals(
+    segment: Array, place: Array, kind: Array, weight: Array, x: Array,
+    beta: Array, level: Array, rise: Array, size: Array, before: Array,
+) -> Array:  # fmt: skip
+    """The log-likelihood of each draw. Draws are the last axis, so every inner loop is vectorised.
+
+    ``size`` is the cumulative hazard's factor on expm1(rise * place).
+    """
+    draws = level.shape[1]
+    total, eta, reached = np.zeros(draws), np.empty(draws), np.empty((3, draws))
+    for i in range(len(kind)):
+        eta[:] = 0.0
+        for j in range(x.shape[1]):
+            value = x[i, j]
+            for d in range(draws):
+                eta[d] += value * beta[j, d]
+        for k in range(3):
+            s, u, own = segment[i, k], place[i, k], reached[k]
+            if u > 0:
+                for d in range(draws):
+                    own[d] = before[s, d] + size[s, d] * simd.expm1(rise[s, d] * u)
+            else:
+                own[:] = 0.0
+        w, s, u = weight[i], segment[i, 1], place[i, 1]
+        if kind[i] == 1:
+            for d in range(draws):
+                total[d] += w * (level[s, d] + rise[s, d] * u + eta[d])
+        for d in range(draws):
+            eta[d] = simd.exp(eta[d])
+            total[d] -= w * eta[d] * (reached[1, d] - reached[0, d])
+        if kind[i] == 2:
+            for d in range(draws):
+                total[d] += w * simd.log(-simd.expm1(eta[d] * (reached[1, d] - reached[2, d])))
+    return total
+
+
 class LogLinearLikelihood:
     """The log-likelihood and its exact derivatives in (beta, the baseline's parameters)."""
 
@@ -211,3 +249,14 @@ class LogLinearLikelihood:
             full = np.block([[(x.T * by_eta2) @ x, cross.T], [cross, inner]])
             slope = np.concatenate([by_eta @ x, gradient @ chain])
         return Derivatives(value + self._constant, slope, full)
+
+    def totals(self, thetas: Array) -> Array:
+        """The log-likelihood alone, at many parameter vectors."""
+        grid = self._grid
+        beta, baseline = np.split(np.ascontiguousarray(thetas.T), [self._x.shape[1]])
+        with np.errstate(all="ignore"):
+            level = grid.start @ baseline + np.reshape(grid.offset, (-1, 1))
+            rise = grid.rise @ baseline + 1e-100  # so that a flat segment needs no case of its own
+            size = self._widths[:, None] * np.exp(level) / rise
+            before = self._earlier @ (size * np.expm1(rise))
+            return _totals(*self._arrays, beta, level, rise, size, before) + self._constant

@@ -1,103 +1,140 @@
 """The likelihood of a step baseline B: S = exp(-B e^eta) under PH, 1 / (1 + B e^eta) under PO."""
 
-import math
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numba
 import numpy as np
 from scipy import sparse
 
 from bayes_ic.arrays import Array
+from bayes_ic.kernels import simd
 from bayes_ic.kernels.step_system import System
-from bayes_ic.kernels.support import BOUNDED, BRESLOW, Support, running_sum
+from bayes_ic.kernels.support import BOUNDED, BRESLOW, Support, numbered, onwards
+from bayes_ic.threads import PART, each, parts, together
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
-def _rises(low: Array, high: Array, risk: Array, total: Array, found: Array) -> None:
-    """Minus the rise in each row's cumulative hazard; -inf for rows without an interval."""
-    for i in range(len(low)):
-        found[i] = risk[i] * (total[low[i]] - total[high[i]]) if high[i] > low[i] else -np.inf
+def _risks(x: Array, beta: Array) -> Array:
+    risk = np.zeros(len(x))
+    for i in range(len(x)):
+        for j in range(len(beta)):
+            risk[i] += x[i, j] * beta[j]
+    for i in range(len(x)):
+        risk[i] = simd.exp(risk[i])
+    return risk
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _hazards(
     entry: Array, low: Array, high: Array, kind: Array, weight: Array, risk: Array,
-    increment: Array, total: Array, chance: Array, rows: Array,
-) -> tuple[float, Array, Array]:  # fmt: skip
-    """``chance`` is 1 - exp(-rise). Fills ``rows``: without covariates, only its first."""
-    value, gain, cost = 0.0, np.zeros(len(total)), np.zeros(len(total))
-    for i in range(len(kind)):
-        w, r, e, lo, hi = weight[i], risk[i], entry[i], low[i], high[i]
-        survived = r * (total[lo] - total[e])
-        value -= w * survived
-        cost[lo] += w * r
-        cost[e] -= w * r
-        first, second, link, at_high = -survived, -survived, 0.0, 0.0
-        if kind[i] == BRESLOW:
-            value += w * math.log(r * increment[lo])
-            first += 1
-            gain[lo] += w / increment[lo]
-            gain[lo - 1] -= w / increment[lo]
-            link = w / increment[lo] ** 2
-        elif kind[i] == BOUNDED:
-            rise, odds = r * (total[hi] - total[lo]), 1 / chance[i] - 1
-            bend = -odds * (1 + odds) * rise
-            first += odds * rise
-            second += (odds + bend) * rise
-            gain[hi] += w * r * odds
-            gain[lo] -= w * r * odds
-            link, at_high = w * r * r * odds * (1 + odds), -w * r * (odds + bend)
-        rows[0, i] = link
-        if len(rows) > 1:
-            rows[1, i], rows[2, i] = w * first, -w * second
-            rows[3, i], rows[4, i], rows[5, i] = -w * r, w * r - at_high, at_high
-    return value, gain, cost
+    increment: Array, total: Array, rows: Array, sums: Array,
+) -> float:  # fmt: skip
+    """Fill ``rows``, and add the gain and cost in B to ``sums``. Return the events' terms.
+
+    Without covariates only the first of ``rows`` is wanted, and the cost never changes.
+    """
+    count, value = len(kind), 0.0
+    if len(rows) == 1 and not kind.any():
+        rows[0] = 0.0
+        return value
+    rises, chance, logs = np.empty(count), np.empty(count), np.empty(count)
+    for i in range(count):
+        rise = increment[low[i]] if kind[i] == BRESLOW else total[high[i]] - total[low[i]]
+        rises[i] = risk[i] * rise
+    for i in range(count):
+        within, whole = -simd.expm1(-rises[i]), rises[i]
+        chance[i] = within if kind[i] == BOUNDED else whole
+    for i in range(count):
+        logs[i] = simd.log(chance[i])
+    for i in range(count):  # from here on, ``chance`` is the term's slope in the rise
+        chance[i] = 1 / chance[i] - (kind[i] == BOUNDED) if kind[i] else 0.0
+    for i in range(count):
+        pull, start = weight[i] * risk[i] * chance[i], low[i] - (kind[i] == BRESLOW)
+        rows[0, i] = pull * risk[i] * (chance[i] + (kind[i] == BOUNDED))
+        if kind[i]:
+            value += weight[i] * logs[i]
+            sums[0, high[i]] += pull
+            if start:  # nothing is read at the first node
+                sums[0, start] -= pull
+    for i in range(count if len(rows) > 1 else 0):
+        w, r, rise, odds = weight[i], risk[i], rises[i], chance[i] if kind[i] == BOUNDED else 0.0
+        survived, mixed = r * (total[low[i]] - total[entry[i]]), odds * (1 - (1 + odds) * rise)
+        sums[1, low[i]] += w * r
+        if entry[i]:
+            sums[1, entry[i]] -= w * r
+        rows[1, i] = w * (odds * rise + (kind[i] == BRESLOW) - survived)
+        rows[2, i] = w * (survived - mixed * rise)
+        rows[3, i], rows[4, i], rows[5, i] = -w * r, w * r * (1 + mixed), -w * r * mixed
+    return value
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def _odds(
-    entry: Array, low: Array, high: Array, kind: Array, weight: Array, risk: Array, total: Array
-) -> tuple[Array, Array, Array, Array, Array]:
-    """As ``_hazards``, with each row's probability and the information's diagonal."""
-    gain, cost, diagonal = np.zeros(len(total)), np.zeros(len(total)), np.zeros(len(total))
-    rows, probability = np.zeros((6, len(kind))), np.ones(len(kind))
+    entry: Array, low: Array, high: Array, kind: Array, weight: Array, risk: Array,
+    total: Array, rows: Array, sums: Array,
+) -> float:  # fmt: skip
+    """As ``_hazards``, with the information's diagonal as a third of the ``sums``."""
+    probability = np.ones(len(kind))
     for i in range(len(kind)):
-        w, r = weight[i], risk[i]
-        for k in range(3 if kind[i] == BOUNDED else 2):
-            node, sign = (entry[i], -w) if k == 0 else (low[i] if k == 1 else high[i], w)
-            survival = 1 / (1 + total[node] * r)
+        w, r, first, second, link = weight[i], risk[i], 0.0, 0.0, 0.0
+        for k, node in enumerate((entry[i], low[i], high[i])):
+            rows[3 + k, i] = 0.0
+            if node == 0 or (k == 2 and kind[i] != BOUNDED):
+                continue
+            sign, survival = w if k else -w, 1 / (1 + total[node] * r)
             probability[i] *= survival if k else 1 / survival
-            rows[1, i] -= sign * (1 - survival)
-            rows[2, i] += sign * survival * (1 - survival)
+            first -= sign * (1 - survival)
+            second += sign * survival * (1 - survival)
             rows[3 + k, i] = sign * r * survival**2
-            cost[node] += sign * r * survival
-            diagonal[node] -= sign * (r * survival) ** 2
+            sums[1, node] += sign * r * survival
+            sums[2, node] -= sign * (r * survival) ** 2
         if kind[i] == BOUNDED:
             rise = total[high[i]] - total[low[i]]
             probability[i] *= r * rise
-            rows[1, i] += w
-            rows[0, i] = w / rise**2
-            gain[high[i]] += w / rise
-            gain[low[i]] -= w / rise
-    return probability, gain, cost, rows, diagonal
+            first, link = first + w, w / rise**2
+            sums[0, high[i]] += w / rise
+            sums[0, low[i]] -= w / rise
+        rows[0, i], rows[1, i], rows[2, i] = link, first, second
+    for i in range(len(kind)):
+        probability[i] = weight[i] * simd.log(probability[i])
+    return probability.sum()
+
+
+@numba.njit(cache=True, nogil=True, error_model="numpy")
+def _part(
+    first: int, end: int, odds: bool, places: tuple[Array, ...], kind: Array, weight: Array,
+    x: Array, beta: Array, increment: Array, total: Array, rows: Array,
+) -> tuple[float, Array]:  # fmt: skip
+    """The value and the sums of the rows from ``first`` to ``end``, a cacheful at a time."""
+    value, sums = 0.0, np.zeros((3 if odds else 1 + (len(beta) > 0), len(total)))
+    for start in range(first, end, 1024):
+        at = slice(start, min(end, start + 1024))
+        risk = _risks(x[at], beta) if len(beta) else np.ones(at.stop - start)
+        own = places[0][at], places[1][at], places[2][at], kind[at], weight[at], risk
+        if odds:
+            value += _odds(*own, total, rows[:, at], sums)
+        else:
+            value += _hazards(*own, increment, total, rows[:, at], sums)
+    return value, sums
 
 
 @numba.njit(cache=True, nogil=True)
-def _border(entry: Array, low: Array, high: Array, rows: Array, x: Array, number: Array) -> Array:
-    cross = np.zeros((number[-1] + 1, x.shape[1]))
-    for i in range(len(x) if x.shape[1] else 0):
-        e, lo, hi = number[entry[i]], number[low[i]], number[high[i]]
+def _border(
+    first: int, end: int, places: tuple[Array, ...], rows: Array, x: Array, number: Array
+) -> tuple[Array, Array]:
+    """The information between the kept nodes and the coefficients, and among the coefficients."""
+    cross, scaled = np.zeros((number[-1] + 1, x.shape[1])), np.empty((end - first, x.shape[1]))
+    for i in range(first, end):
+        for k in range(3):
+            at, own = number[places[k][i]], rows[3 + k, i]
+            if at > 0 and own != 0:  # the first node is never free
+                for j in range(x.shape[1]):
+                    cross[at, j] += own * x[i, j]
+        own = rows[2, i]
         for j in range(x.shape[1]):
-            cross[e, j] += rows[3, i] * x[i, j]
-            cross[lo, j] += rows[4, i] * x[i, j]
-            cross[hi, j] += rows[5, i] * x[i, j]
-    return cross
-
-
-def onwards(values: Array, anchor: Array) -> Array:
-    """Sum from each node to the end of its stratum: a gradient in B becomes one in increments."""
-    return np.where(anchor, 0.0, running_sum(values[::-1].copy(), anchor[::-1].copy())[::-1])
+            scaled[i - first, j] = own * x[i, j]
+    return cross, scaled.T @ x[first:end]
 
 
 @dataclass(frozen=True)
@@ -108,28 +145,30 @@ class StepLikelihood:
     link: str
 
     @cached_property
-    def _scratch(self) -> tuple[Array, Array]:
-        """Reused between calls: fresh memory of this size costs more than the arithmetic."""
-        return np.ones(len(self.weight)), np.empty(len(self.weight))
+    def _zeros(self) -> Array:
+        return np.zeros(len(self.support))
+
+    @cached_property
+    def _plain_cost(self) -> Array:
+        return self.support.cover(self.support.entry, self.support.low, self.weight)
 
     def __call__(self, beta: Array, increment: Array) -> "StepEvaluated":
-        support, total = self.support, self.support.within(increment)
-        arrays = support.entry, support.low, support.high, support.kind, self.weight
+        support, total, odds = self.support, self.support.within(increment), self.link == "po"
+        rows = np.empty((6 if len(beta) or odds else 1, len(self.weight)))
+        own = odds, support.places, support.kind, self.weight, self.x, beta, increment, total, rows
+        # Each part has sums of its own over all the nodes, so there must be few.
+        slices = parts(len(self.weight), max(PART, 2 * len(total) // 3))
+        (value, sums), *others = each(lambda part: _part(part.start, part.stop, *own), slices)
         with np.errstate(all="ignore"):
-            risk, work = self._scratch
-            if len(beta):
-                np.exp(np.matmul(self.x, beta, out=risk), out=risk)
-            if self.link == "po":
-                probability, gain, cost, rows, diagonal = _odds(*arrays, risk, total)
-                value = self.weight @ np.log(probability)
-            else:
-                _rises(support.low, support.high, risk, total, work)
-                chance = np.negative(np.expm1(work, out=work), out=work)
-                rows, diagonal = np.empty((6 if len(beta) else 1, len(risk))), np.zeros(len(total))
-                value, gain, cost = _hazards(*arrays, risk, increment, total, chance, rows)
-                value += self.weight @ np.log(chance, out=work)
-            gain, cost = onwards(gain, support.anchor), onwards(cost, support.anchor)
-        value = value if np.isfinite(value + gain.sum() + cost.sum()) else -np.inf
+            for other, more in others:
+                value += other
+                sums += more
+            gain = onwards(sums[0], support.anchor)
+            cost = onwards(sums[1], support.anchor) if len(sums) > 1 else self._plain_cost
+            diagonal = sums[2] if odds else self._zeros
+            if not odds:  # the log of survival to the left ends is linear in the increments
+                value -= cost @ increment
+            value = value if np.isfinite(value + gain.sum() + cost.sum()) else -np.inf
         return StepEvaluated(self, beta, increment, total, float(value), gain, cost, rows, diagonal)
 
 
@@ -156,12 +195,21 @@ class StepEvaluated:
     def system(self, keep: Array) -> System:
         """The information, with the increments outside ``keep`` held fixed."""
         support, x = self.likelihood.support, self.likelihood.x
-        number = (np.cumsum(keep) - 1).astype(np.int32)
-        cross = _border(support.entry, support.low, support.high, self.rows, x, number)
         low, none = support.before_event, np.zeros((len(support), 0))
-        corner = (x.T * self.rows[2]) @ x if len(self.beta) else np.zeros((0, 0))
-        whole = System(low, support.high, self.rows[0], self.diagonal, none, corner, support.anchor)
-        edges = whole.merged(keep)
+        whole = System(
+            low, support.high, self.rows[0], self.diagonal, none, none[:0], support.anchor
+        )
+        if len(self.beta):
+            number, tasks = numbered(keep), [lambda: whole.merged(keep)]
+            for part in parts(len(x), max(PART, 4 * number[-1])):
+                tasks.append(
+                    partial(_border, part.start, part.stop, support.places, self.rows, x, number)
+                )
+            edges, *borders = together(*tasks, rows=len(x))
+            cross, corner = (np.sum(own, axis=0) for own in zip(*borders, strict=True))
+        else:
+            edges = whole.merged(keep)
+            cross, corner = edges.cross, edges.corner
         diagonal = edges.diagonal
         if self.likelihood.link == "po":
             # The odds likelihood is concave in log B. This term, zero at the maximum, brings

@@ -14,9 +14,8 @@ from scipy import sparse
 from bayes_ic.arrays import Array
 from bayes_ic.data import limits
 from bayes_ic.data.rows import Rows
-from bayes_ic.kernels.step_likelihood import onwards
 from bayes_ic.kernels.step_system import System
-from bayes_ic.kernels.support import BOUNDED, BRESLOW, CENSORED, Support, find_support
+from bayes_ic.kernels.support import BOUNDED, BRESLOW, CENSORED, Support, find_support, onwards
 
 
 @dataclass(frozen=True)

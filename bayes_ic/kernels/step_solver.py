@@ -12,10 +12,10 @@ import numba
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.kernels.step_likelihood import StepEvaluated, StepLikelihood, onwards
+from bayes_ic.kernels.step_likelihood import StepEvaluated, StepLikelihood
 from bayes_ic.kernels.step_paths import PathEvaluated, PathLikelihood
 from bayes_ic.kernels.step_system import System
-from bayes_ic.kernels.support import BRESLOW, CENSORED, running_sum
+from bayes_ic.kernels.support import BRESLOW, CENSORED, onwards, running_sum
 
 type Likelihood = StepLikelihood | PathLikelihood
 type Evaluated = StepEvaluated | PathEvaluated
@@ -168,8 +168,9 @@ def _pruned(at: Evaluated) -> Evaluated:
 
 def _revived(at: Evaluated) -> Evaluated:
     """Rescale increments that are far too small. Newton's method would only double them."""
-    starved = (at.increment > 0) & (at.gain > 2 * at.cost) & (at.cost > 0)
-    if not starved.any():
+    active = np.flatnonzero(at.increment > 0)
+    starved = active[(at.gain[active] > 2 * at.cost[active]) & (at.cost[active] > 0)]
+    if not len(starved):
         return at
     increment = at.increment.copy()
     increment[starved] *= np.minimum(at.gain[starved] / at.cost[starved], 100.0)
@@ -199,8 +200,9 @@ def solve(
         if hold_beta:
             parts = vars(system) | {"cross": system.cross[:, :0], "corner": system.corner[:0, :0]}
             system, score = System(**parts), score[:0]
-        current, own = at.increment[keep], lone[keep]
-        model = _Quadratic(system, current, (at.gain - at.cost)[keep], score, ~own & ~system.anchor)
+        keep = np.flatnonzero(keep)
+        current, own, slope = at.increment[keep], lone[keep], at.gain[keep] - at.cost[keep]
+        model = _Quadratic(system, current, slope, score, ~own & ~system.anchor)
         change, move = model.constrained()
         gain, rounding = model.gain(change, move), 1e-14 * (1 + abs(at.value))
         stalled += gain < max(tolerance, 100 * rounding)

@@ -4,6 +4,7 @@ In the baseline's values at its nodes, each row links at most two of them. The m
 weighted graph with a diagonal, bordered by the coefficients. No rows-by-nodes array ever exists.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -13,6 +14,7 @@ from scipy import linalg, sparse
 from scipy.linalg import lapack
 
 from bayes_ic.arrays import Array
+from bayes_ic.kernels.support import numbered
 
 #: Up to this many nodes the matrix is factorised; above, it is solved by conjugate gradients.
 DENSE = 1200
@@ -20,13 +22,13 @@ DENSE = 1200
 
 @numba.njit(cache=True, nogil=True)
 def _listed_edges(total: Array) -> tuple[Array, Array, Array]:
-    """The non-zero entries below the diagonal."""
+    """The non-zero entries above the diagonal."""
     count, most = 0, np.count_nonzero(total)
     low, high, weight = np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most)
     for row in range(len(total)):
-        for column in range(row):
+        for column in range(row + 1, len(total)):
             if total[row, column] != 0:
-                low[count], high[count], weight[count] = column, row, total[row, column]
+                low[count], high[count], weight[count] = row, column, total[row, column]
                 count += 1
     return low[:count], high[:count], weight[:count]
 
@@ -35,8 +37,52 @@ def _listed_edges(total: Array) -> tuple[Array, Array, Array]:
 def _merged_edges(low: Array, high: Array, weight: Array, number: Array, size: int) -> Array:
     total = np.zeros((size, size))
     for at in range(len(low)):
-        total[number[high[at]], number[low[at]]] += weight[at]
+        if high[at] > low[at]:
+            total[number[low[at]], number[high[at]]] += weight[at]
     return total
+
+
+@numba.njit(cache=True, nogil=True)
+def _renumbered(
+    low: Array, high: Array, weight: Array, number: Array
+) -> tuple[Array, Array, Array]:
+    """The edges whose ends are both numbered, and still apart."""
+    lows, highs, weights = np.empty_like(low), np.empty_like(high), np.empty_like(weight)
+    count = 0
+    for at in range(len(low)):
+        lows[count], highs[count], weights[count] = number[low[at]], number[high[at]], weight[at]
+        count += 0 <= lows[count] < highs[count]
+    return lows[:count], highs[:count], weights[:count]
+
+
+@numba.njit(cache=True, nogil=True)
+def _lower(low: Array, high: Array, weight: Array, main: Array, bands: int) -> Array:
+    """The matrix in LAPACK's layout: as so many bands, or if that is 0, as a triangle."""
+    found = np.zeros((len(main), bands or len(main)))
+    for at in range(len(low)):
+        found[low[at], high[at] - low[at] * (bands > 0)] -= weight[at]
+    for node in range(len(main)):
+        found[node, 0 if bands else node] = main[node]
+    return found.T
+
+
+@numba.njit(cache=True, nogil=True)
+def _flows(low: Array, high: Array, weight: Array, values: Array) -> Array:
+    found = np.zeros(len(values))
+    for at in range(len(low)):
+        flow = weight[at] * (values[high[at]] - values[low[at]])
+        found[high[at]] += flow
+        found[low[at]] -= flow
+    return found
+
+
+@numba.njit(cache=True, nogil=True)
+def _degrees(low: Array, high: Array, weight: Array, size: int) -> Array:
+    found = np.zeros(size)
+    for at in range(len(low)):
+        found[high[at]] += weight[at]
+        found[low[at]] += weight[at]
+    return found
 
 
 @dataclass(frozen=True)
@@ -56,28 +102,24 @@ class System:
 
     def merged(self, keep: Array) -> "System":
         """Tie each node that is not kept to the one before it."""
-        first, number = np.flatnonzero(keep), (np.cumsum(keep) - 1).astype(np.int32)
-        if len(first) ** 2 < 30 * len(self.low) and len(first) < 3000:
-            total = _merged_edges(self.low, self.high, self.weight, number, len(first))
-            low, high, weight = _listed_edges(total)
+        first, number = np.flatnonzero(keep), numbered(keep)
+        if len(first) ** 2 < 4 * len(self.low) and len(first) < 3000:
+            edges = _listed_edges(
+                _merged_edges(self.low, self.high, self.weight, number, len(first))
+            )
         else:
-            low, high = number[self.low], number[self.high]
-            apart = low != high
-            low, high, weight = low[apart], high[apart], self.weight[apart]
+            edges = _renumbered(self.low, self.high, self.weight, number)
         diagonal, cross = (np.add.reduceat(part, first) for part in (self.diagonal, self.cross))
-        edges = low.astype(np.int32), high.astype(np.int32), weight
-        return System(*edges, diagonal, cross, self.corner, self.anchor[first])
+        low, high, weight = edges
+        return System(low, high, weight, diagonal, cross, self.corner, self.anchor[first])
 
     def times(self, values: Array) -> Array:
         """The baseline's block times a vector."""
-        flow, size = self.weight * (values[self.high] - values[self.low]), len(values)
-        spread = np.bincount(self.high, flow, size) - np.bincount(self.low, flow, size)
-        return spread + self.diagonal * values
+        return _flows(self.low, self.high, self.weight, values) + self.diagonal * values
 
     @cached_property
     def _degree(self) -> Array:
-        size = len(self.anchor)
-        return np.bincount(self.high, self.weight, size) + np.bincount(self.low, self.weight, size)
+        return _degrees(self.low, self.high, self.weight, len(self.anchor))
 
     @cached_property
     def _free(self) -> Array:
@@ -88,21 +130,21 @@ class System:
         return (self._degree + self.diagonal + ridge * np.where(scale > 0, scale, 1.0))[self._free]
 
     @cached_property
-    def _factor(self) -> Array:
-        size = len(self.anchor)
-        total = _merged_edges(
-            self.low, self.high, self.weight, np.arange(size, dtype=np.int32), size
-        )
-        # Usually the first node is the only anchor, and a slice is far quicker than a selection.
-        total = (
-            total[1:, 1:] if len(self._free) == size - 1 else total[np.ix_(self._free, self._free)]
+    def _direct(self) -> Callable[[Array], Array]:
+        """Solves by Cholesky's factor, which is a band if no interval is long."""
+        number = np.where(self.anchor, -1, numbered(~self.anchor))
+        low, high, weight = _renumbered(self.low, self.high, self.weight, number)
+        bands = 1 + int((high - low).max(initial=0))
+        bands *= 2 * bands < len(self._free)
+        factorise, solve = (
+            (lapack.dpbtrf, lapack.dpbtrs) if bands else (lapack.dpotrf, lapack.dpotrs)
         )
         for ridge in (1e-13, *10.0 ** np.arange(-9, 2)):  # the likelihood need not be concave
-            matrix = np.negative(total).T
-            np.fill_diagonal(matrix, self._main(ridge))
-            factor, failed = lapack.dpotrf(matrix, clean=False, overwrite_a=True)
+            factor, failed = factorise(
+                _lower(low, high, weight, self._main(ridge), bands), lower=True
+            )
             if not failed:
-                return np.asarray(factor)
+                return lambda right: solve(factor, right, lower=True)[0]
         raise np.linalg.LinAlgError("The information matrix is not finite.")
 
     @cached_property
@@ -122,7 +164,7 @@ class System:
         if not len(self._free) or not right.shape[1]:
             return found
         if len(self._free) <= DENSE:
-            found[self._free] = lapack.dpotrs(self._factor, right[self._free])[0]
+            found[self._free] = self._direct(right[self._free])
         else:
             found[self._free] = _conjugate_gradients(*self._sparse, right[self._free])
         return found

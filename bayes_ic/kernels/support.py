@@ -6,12 +6,11 @@ it can lie only between a left end and a right end or entry that follows it dire
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numba
 import numpy as np
 
-from bayes_ic.arrays import Array
+from bayes_ic.arrays import Array, sort_keys, take
 from bayes_ic.data.rows import Rows
 
 CENSORED, BOUNDED, BRESLOW = 0, 1, 2
@@ -47,10 +46,13 @@ class Support:
         """Every kind of event lies in (before_event, high]."""
         return np.asarray(self.low - (self.kind == BRESLOW))
 
+    @property
+    def places(self) -> tuple[Array, Array, Array]:
+        return self.entry, self.low, self.high
+
     def cover(self, low: Array, high: Array, weight: Array) -> Array:
         """For each node, the sum of the weights of the ranges (low, high] that hold it."""
-        change = np.bincount(low, weight, len(self)) - np.bincount(high, weight, len(self))
-        return np.append(0.0, np.cumsum(change)[:-1])
+        return _cover(low, high, weight, self.anchor)
 
     def within(self, values: Array) -> Array:
         """The running sum of values inside each stratum."""
@@ -59,10 +61,21 @@ class Support:
     def keeping(self, keep: Array, kind: Array | None = None) -> "Support":
         keep = keep | self.anchor
         kind = self.kind if kind is None else kind
-        number = (np.cumsum(keep) - 1).astype(np.int32)
+        number = numbered(keep)
         high = np.where(kind == BOUNDED, self.high, self.low)
         nodes = self.start[keep], self.stop[keep], self.anchor[keep]
-        return Support(*nodes, number[self.entry], number[self.low], number[high], kind)
+        entry, low, high = (take(number, own) for own in (self.entry, self.low, high))
+        return Support(*nodes, entry, low, high, kind)
+
+
+@numba.njit(cache=True, nogil=True)
+def numbered(keep: Array) -> Array:
+    """For each node, the place among the kept ones of the last that is not after it."""
+    found, count = np.empty(len(keep), np.int32), -1
+    for at in range(len(keep)):
+        count += keep[at]
+        found[at] = count
+    return found
 
 
 @numba.njit(cache=True, nogil=True)
@@ -75,8 +88,31 @@ def running_sum(values: Array, anchor: Array) -> Array:
 
 
 @numba.njit(cache=True, nogil=True)
-def _scan(keys: Array, stratum: Array, strata: int) -> tuple[Array, Array, Array, Array]:
-    """Walk the sorted marks. Return the node reached at each, and the nodes' ends and anchors."""
+def onwards(values: Array, anchor: Array) -> Array:
+    """Sum from each node to the end of its stratum: a gradient in B becomes one in increments."""
+    found, total = np.empty(len(values)), 0.0
+    for at in range(len(values) - 1, -1, -1):
+        total = 0.0 if anchor[at] else total + values[at]
+        found[at] = total
+    return found
+
+
+@numba.njit(cache=True, nogil=True)
+def _cover(low: Array, high: Array, weight: Array, anchor: Array) -> Array:
+    change = np.zeros(len(anchor))
+    for i in range(len(weight)):
+        if high[i] > low[i]:
+            change[high[i]] += weight[i]
+            if low[i]:  # nothing is read at the first node
+                change[low[i]] -= weight[i]
+    return onwards(change, anchor)
+
+
+@numba.njit(cache=True, nogil=True)
+def _scan(
+    keys: Array, order: Array, stratum: Array, strata: int
+) -> tuple[Array, Array, Array, Array]:
+    """Walk the sorted marks. Return the node that each reaches, and the nodes' ends and anchors."""
     reached = np.empty(len(keys), dtype=np.int32)
     size = len(keys) // 2 + strata + 1
     start, stop = np.zeros(size, np.uint64), np.zeros(size, np.uint64)
@@ -91,55 +127,65 @@ def _scan(keys: Array, stratum: Array, strata: int) -> tuple[Array, Array, Array
         elif opened:
             node, opened = node + 1, False
             start[node], stop[node] = time, keys[at]
-        reached[at] = node
+        reached[order[at]] = node
     anchor[node + 1 : node + strata - current] = True
     count = node + strata - current
     return reached, start[:count], stop[:count], anchor[:count]
 
 
+@numba.njit(cache=True, nogil=True)
+def _keys(codes: Array, base: int, mark: int, before: Array, found: Array) -> None:
+    """A time's code, followed by two bits for its mark."""
+    for at in range(len(codes)):
+        own = _BEFORE if mark == _AFTER and before[at] else mark
+        found[at] = max(codes[at] - base, 0) << 2 | own
+
+
 def find_support(rows: Rows, strata: int, closed_left: bool, breslow: bool = False) -> Support:
     """All candidates. Mass after a stratum's last one is left over: it has no node."""
-    started = rows.left > rows.entry
-    event, late = np.flatnonzero(np.isfinite(rows.right)), np.flatnonzero(rows.entry > 0)
+    kind = np.isfinite(rows.right)
+    event, late = np.flatnonzero(kind), np.flatnonzero(rows.entry > 0)
     # Breslow's likelihood keeps a subject at risk at its event, which so acts as a left end too.
     again = np.flatnonzero(rows.exact & breslow)
-    everyone = np.arange(len(rows))
-    marks: list[tuple[Array, Array, Any]] = [
-        (everyone, rows.left, np.where(rows.exact | (started & closed_left), _BEFORE, _AFTER)),
-        (event, rows.right[event], _RIGHT),
-        (late, rows.entry[late], _ENTRY),
-        (again, rows.left[again], _AFTER),
-    ]
-    times = np.concatenate([time for _, time, _ in marks])
+    times = [rows.left, rows.right.take(event), rows.entry[late], rows.left[again]]
     # Positive doubles sort as their bits do. Measured from the least, they leave two for the mark,
     # unless they span 300 powers of ten; then their ranks stand in for them.
-    least = times[times > 0].min()
-    if ranked := np.log2(times.max()) - np.log2(least) > 1000:
-        values, codes = np.unique(times, return_inverse=True)
-        keys = codes.astype(np.uint64)
+    least = min(np.where(own > 0, own, np.inf).min(initial=np.inf) for own in times)
+    ends = np.cumsum([len(own) for own in times])
+    if ranked := np.log2(max(own.max(initial=0.0) for own in times)) - np.log2(least) > 1000:
+        values, ranks = np.unique(np.concatenate(times), return_inverse=True)
+        base, codes = 0, np.split(ranks, ends[:-1])
     else:
-        base = least.view(np.uint64) - np.uint64(1)
-        keys = np.maximum(times.view(np.uint64), base) - base
-    keys <<= np.uint64(2)
-    keys |= np.concatenate([np.broadcast_to(m, len(i)) for i, _, m in marks]).astype(np.uint64)
-    order, owner = np.argsort(keys), np.zeros(0, dtype=np.intp)
+        base, codes = int(least.view(np.int64)) - 1, [own.view(np.int64) for own in times]
+    keys = np.empty(ends[-1], dtype=np.uint64)
+    before = rows.exact | (rows.left > rows.entry) if closed_left else rows.exact
+    marks = (
+        (_AFTER, before),
+        (_RIGHT, before),
+        (_ENTRY, before),
+        (_AFTER, np.zeros(len(again), bool)),
+    )
+    for own, mark, found in zip(codes, marks, np.split(keys, ends[:-1]), strict=True):
+        _keys(own, base, *mark, found)
+    (order, keys), owner = sort_keys(keys), np.zeros(0, dtype=np.intp)
     if strata > 1:
-        owner = rows.stratum[np.concatenate([index for index, _, _ in marks])]
-        order = order[np.argsort(owner[order], kind="stable")]
+        owner = np.concatenate(
+            [rows.stratum[at] for at in (np.arange(len(rows)), event, late, again)]
+        )
+        moved = np.argsort(owner[order], kind="stable")
+        order, keys = order[moved], keys[moved]
         owner = owner[order]
-    reached, start, stop, anchor = _scan(keys[order], owner, strata)
-    node = np.empty(len(keys), dtype=np.int32)
-    node[order] = reached
+    node, start, stop, anchor = _scan(keys, order, owner, strata)
 
     def time(key: Array) -> Array:
-        code = key >> np.uint64(2)
+        code = (key >> np.uint64(2)).view(np.int64)
         return values[code] if ranked else np.where(code > 0, (code + base).view(float), 0.0)
 
-    low, at_right, at_entry, _ = np.split(node, np.cumsum([len(rows), len(event), len(late)]))
-    high, entry = low.copy(), np.flatnonzero(anchor).astype(np.int32)[rows.stratum]
+    low, at_right, at_entry, _ = np.split(node, ends[:-1])
+    high, entry = low.copy(), np.flatnonzero(anchor).astype(np.int32).take(rows.stratum)
     high[event], entry[late] = at_right, at_entry
     low[again] = high[again]
-    kind = np.isfinite(rows.right).astype(np.int8)
+    kind = kind.astype(np.int8)
     kind[again] = BRESLOW
     return Support(time(start), time(stop), anchor, entry, low, high, kind)
 
@@ -151,7 +197,7 @@ def reduce_support(support: Support, link: str) -> tuple[Support, Array, Array]:
     infinite, and rows that reach such a node are certain of their event. Returns the remaining
     problem, and for the original nodes, which are kept and which are infinite.
     """
-    ones, bounded = np.ones(len(support.low)), support.kind == BOUNDED
+    ones, bounded = np.ones(len(support.low), bool), support.kind == BOUNDED
     # Odds do not restart at an entry, so under them only a last node can be infinite.
     origin = (
         support.entry
@@ -159,13 +205,11 @@ def reduce_support(support: Support, link: str) -> tuple[Support, Array, Array]:
         else np.flatnonzero(support.anchor)[support.stratum[support.low]]
     )
     survived = support.cover(origin, support.low, ones) > 0.5
-    infinite = ~survived & (support.cover(support.low, support.high, bounded * 1.0) > 0.5)
-    passed = np.cumsum(infinite)
-    kind = np.where(passed[support.high] > passed[support.low], CENSORED, support.kind).astype(
-        np.int8
-    )
+    infinite = ~survived & (support.cover(support.low, support.high, bounded) > 0.5)
+    passed = numbered(infinite)
+    kind = support.kind * (take(passed, support.high) == take(passed, support.low))
     keep = survived
     if link == "ph":
         low = support.low - (kind == BRESLOW)
-        keep = survived & (support.cover(low, support.high, (kind != CENSORED) * 1.0) > 0.5)
+        keep = survived & (support.cover(low, support.high, kind != CENSORED) > 0.5)
     return support.keeping(keep, kind), keep | support.anchor, infinite

@@ -187,9 +187,6 @@ class Block:
 
     @classmethod
     def cover(cls, rows: Rows, kinks: Array, size: int = 5000) -> list["Block"]:
-        # Once glibc has freed an array this large, it keeps the memory of smaller ones for reuse.
-        # Otherwise each of a block's temporary arrays is paged in afresh, at a third of the time.
-        np.empty(3_500_000)
         if rows.tracks is not None:
             rows = replace(rows, tracks=panels(rows.tracks, kinks))
             assert rows.tracks is not None

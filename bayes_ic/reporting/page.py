@@ -13,6 +13,7 @@ from bayes_ic.checks.comparison import Results, compare, named
 from bayes_ic.data.newdata import typical
 from bayes_ic.data.observations import Observations
 from bayes_ic.files import PathLike, atomically
+from bayes_ic.progress import waiting
 from bayes_ic.reporting.checks import checks_of
 from bayes_ic.reporting.pictures import Picture
 from bayes_ic.results import display
@@ -97,6 +98,7 @@ def _curves(results: dict[str, Result]) -> Iterator[Picture]:
             yield Picture.of_axes(caption, partial(overlay, results=own, kind=kind))
 
 
+@waiting("Writing the report")
 def report(
     results: Results,
     path: PathLike,

@@ -1,7 +1,7 @@
 """The one thing that a result needs from its family: curves for given parameters."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
@@ -63,6 +63,10 @@ class Curves(ABC):
 
         curves = at_own_time(self.cumulative_hazard), at_own_time(self.log_hazard)
         return Likelihood(rows, *curves, self.jumps)
+
+    def totals(self, rows: Rows) -> Callable[[Array], Array]:
+        """The rows' log-likelihood, as a function of many parameter vectors."""
+        return self.likelihood(rows).totals
 
 
 def linear_predictor(theta: Array, subjects: Subjects) -> Array:

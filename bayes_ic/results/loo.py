@@ -8,6 +8,7 @@ from scipy import special
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.errors import ConvergenceWarning, warn
 from bayes_ic.inference.diagnostics import MAX_PARETO_K
+from bayes_ic.progress import waiting
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -27,6 +28,7 @@ def _by_subject(post: "Posterior", values: Array, dims: tuple[str, ...] = ()) ->
     return xr.DataArray(spread, coords, (*dims, "subject"))
 
 
+@waiting("Finding each subject's log-likelihood")
 def pointwise(post: "Posterior") -> "xr.DataArray":
     """The log-likelihood of each subject at each draw."""
     terms = post._layout.curves.likelihood(
@@ -35,6 +37,7 @@ def pointwise(post: "Posterior") -> "xr.DataArray":
     return _by_subject(post, terms.reshape(*post._sampled.draws.shape[:2], -1), ("chain", "draw"))
 
 
+@waiting("Leaving each subject out")
 def loo(post: "Posterior") -> Any:
     from arviz_stats.base import array_stats
     from arviz_stats.utils import ELPDDataLOO

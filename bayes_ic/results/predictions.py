@@ -12,6 +12,7 @@ from bayes_ic.data import limits
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Subjects
 from bayes_ic.errors import DataError, ExtrapolationWarning, choose, warn
+from bayes_ic.progress import waiting
 from bayes_ic.results.curves import Curves
 from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.quantities import QUANTITIES, draw_times
@@ -134,6 +135,7 @@ class Predictor:
             found = QUANTITIES[quantity].natural(found, at)
         return found[[0, 2, 1]] if quantity == "survival" else found
 
+    @waiting("Predicting")
     def table(
         self, quantity: str, shown: pd.DataFrame, subjects: Subjects, at: Any, level: float
     ) -> pd.DataFrame:
@@ -150,6 +152,7 @@ class Predictor:
         table.insert(0, "row", row)
         return table
 
+    @waiting("Finding the contrast")
     def contrast(
         self, quantity: str, a: Subjects, b: Subjects, at: Any, kind: str, level: float
     ) -> pd.DataFrame:
@@ -180,6 +183,7 @@ class Predictor:
         with np.errstate(over="ignore"):
             return contrast_table(quantity, places, np.exp(found) if kind == "ratio" else found)
 
+    @waiting("Imputing event times")
     def impute(self, thetas: Array, rng: np.random.Generator) -> pd.DataFrame:
         subjects = self.data.expanded
         times = draw_times(

@@ -12,6 +12,7 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.data.portable import check_portable
 from bayes_ic.files import PathLike, atomically
+from bayes_ic.progress import waiting
 from bayes_ic.results.codec import Encoder
 
 if TYPE_CHECKING:
@@ -35,6 +36,7 @@ def checksum(arrays: list[Array]) -> str:
     return digest.hexdigest()
 
 
+@waiting("Saving the result")
 def save(result: "Result", path: PathLike) -> None:
     import xarray as xr
 

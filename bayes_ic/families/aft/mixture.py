@@ -14,7 +14,7 @@ from bayes_ic.arrays import Array, chunks
 from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.inference.target import GraphCurve
 from bayes_ic.kernels.censored import Likelihood
-from bayes_ic.kernels.jet import Jet
+from bayes_ic.kernels.jet import Jet, Objective, in_parts
 from bayes_ic.kernels.ops import NUMPY, Ops
 from bayes_ic.results.curves import Curves, linear_predictor
 
@@ -146,7 +146,10 @@ class MixtureCurves(Curves):
             value @ weights, np.vstack([z.jacobian * (first @ weights), (value @ moves).T]), bend
         )
 
-    def objective(self, rows: Rows) -> Likelihood:
+    def objective(self, rows: Rows) -> Objective:
+        return in_parts(self._objective, rows)
+
+    def _objective(self, rows: Rows) -> Likelihood:
         return Likelihood(
             rows,
             lambda theta, who, times: self._jets(theta, who, times, False),

@@ -24,10 +24,10 @@ from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.sampling import Bayes
 from bayes_ic.inference.newton import maximise
 from bayes_ic.inference.priors import Prior, PriorChoices
-from bayes_ic.inference.progress import reporting
 from bayes_ic.inference.space import Fixed, Random, Space
 from bayes_ic.inference.target import GraphCurve, Target
 from bayes_ic.kernels.ops import Ops
+from bayes_ic.progress import reporting
 from bayes_ic.results.curves import Linear, pick
 
 

@@ -13,10 +13,11 @@ from scipy import linalg, sparse
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.inference.target import GraphCurve
-from bayes_ic.kernels.jet import Derivatives, Jet
+from bayes_ic.kernels.jet import Derivatives, Jet, Objective, in_parts
 from bayes_ic.kernels.odds import OddsPoints
 from bayes_ic.kernels.ops import NUMPY, Ops
 from bayes_ic.results.curves import Curves, gather, linear_predictor
+from bayes_ic.threads import PART
 
 
 @dataclass(frozen=True)
@@ -82,8 +83,9 @@ class SieveCurves(Curves):
         odds, log_slope = self._log_odds(theta, subjects, times)
         return log_slope - NUMPY.softplus(-odds) - np.log(times)
 
-    def objective(self, rows: Rows) -> "SieveLikelihood":
-        return SieveLikelihood(self, rows)
+    def objective(self, rows: Rows) -> Objective:
+        size = max(PART, len(self.slopes) ** 2)  # each part pays for the chain rule
+        return in_parts(lambda own: SieveLikelihood(self, own), rows, size)
 
     def graph(
         self, ops: Ops, rows: Rows, eta: Any, level: Any, own: Any

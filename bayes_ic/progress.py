@@ -1,5 +1,6 @@
 """Telling the user what a wait is for. Nothing is shown until a wait has lasted a moment."""
 
+import os
 import sys
 import threading
 from collections.abc import Callable, Iterator
@@ -14,11 +15,25 @@ PATIENCE = 1.5
 _CURRENT: ContextVar[tuple[Progress, Any] | None] = ContextVar("wait", default=None)
 
 
-@contextmanager
-def waiting(what: str, show: bool, total: int | None = None) -> Iterator[Callable[[int], None]]:
-    """Show ``what`` on standard error during a long wait; yield a function that counts steps."""
+def shown(wanted: bool) -> bool:
+    return wanted and os.environ.get("BAYES_IC_PROGRESS") != "0"
+
+
+def is_live() -> bool:
+    """Whether a bar can be redrawn, as it cannot in a log."""
     console = Console(stderr=True)
-    live = console.is_terminal or console.is_jupyter
+    return console.is_terminal or console.is_jupyter
+
+
+@contextmanager
+def waiting(
+    what: str, show: bool = True, total: int | None = None
+) -> Iterator[Callable[[int], None]]:
+    """Show ``what`` on standard error during a long wait; yield a function that counts steps.
+
+    It also serves as a decorator.
+    """
+    show, live, console = shown(show), is_live(), Console(stderr=True)
     text = TextColumn("{task.description}", markup=False)
     parts = text, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     bar = Progress(*parts, console=console, transient=True, disable=not (show and live))
