@@ -6,12 +6,12 @@ The parts depend on the data's size alone, and their results are combined in ord
 import contextvars
 import itertools
 import os
-import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from functools import cache
+from typing import Any
 
 import joblib
 from threadpoolctl import ThreadpoolController
@@ -49,6 +49,17 @@ def alone() -> Iterator[None]:
         _ALONE.reset(token)
 
 
+_libraries = cache(ThreadpoolController)
+
+
+def serial_blas() -> Any:
+    """The matrices here are small or thin. BLAS threads would slow them, and change rounding.
+
+    The limit may belong to the process or to the thread, so a caller and its helpers all set it.
+    """
+    return _libraries().limit(limits=1, user_api="blas")
+
+
 @cache
 def _pool(size: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(size, "bayes_ic")
@@ -69,53 +80,28 @@ def each[T, R](function: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
     def work() -> None:
         try:
-            while True:
-                try:
-                    at, item = waiting.popleft()
-                except IndexError:
-                    return
-                found[at] = function(item)
+            with serial_blas():
+                while True:
+                    try:
+                        at, item = waiting.popleft()
+                    except IndexError:
+                        return
+                    found[at] = function(item)
         finally:
             waiting.clear()  # after an error or an interruption, the others stop too
 
-    with alone():
+    with alone(), serial_blas():
         helpers = [
             _pool(size - 1).submit(contextvars.copy_context().run, work)
             for _ in range(min(size, len(items)) - 1)
         ]
         work()
-    for helper in helpers:
-        if not helper.cancel():
-            helper.result()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()
     return [found[at] for at in range(len(items))]
 
 
 def together[R](*tasks: Callable[[], R], rows: int) -> list[R]:
     """Run tasks side by side, if they pass over enough rows to repay that."""
     return each(lambda task: task(), tasks) if rows > PART else [task() for task in tasks]
-
-
-class _Blas:
-    """The limit belongs to the process, so the first thread in sets it and the last lifts it."""
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
-        self._controller = cache(ThreadpoolController)
-
-    @contextmanager
-    def limited(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limit.enter_context(self._controller().limit(limits=1, user_api="blas"))
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.close()
-
-
-#: The matrices here are small or thin. BLAS threads would slow them, and change their rounding.
-serial_blas = _Blas().limited

@@ -184,3 +184,15 @@ def test_users_text_stays_text(run, tmp_path):
     assert [t.get_text().replace("\\$", "$") for t in ax.get_legend().get_texts()][:2] == [
         f"{name} = {v}" for v in levels.values()
     ]
+
+
+@pytest.mark.parametrize("flag", ["--checks", "--no-checks"])
+def test_the_report_has_the_checks_unless_they_are_declined(run, tmp_path, flag):
+    status, _, _ = run(
+        "fit", "study.csv", "Interval(left, right) ~ x", "--sampler", "laplace", flag
+    )
+    page = (tmp_path / "bayes-ic-results" / "report.html").read_text(encoding="utf-8")
+    headings = "Against Turnbull", "Residuals", "Predictive check", "Sensitivity to the priors"
+    assert status == 0
+    assert [heading in page for heading in headings] == [flag == "--checks"] * 4
+    assert (">Proportional hazards<" in page) == (flag == "--checks")

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import integrate
+from scipy import integrate, special
 
 import bayes_ic as bi
 from bayes_ic.families.hare.basis import TIME, Factor
@@ -55,6 +55,31 @@ def test_the_search_does_as_well_as_polsplines_and_can_change_its_penalty():
         .summary()
         .equals(bundled(bi.HARE, "veteran", penalty=10).fit().summary())
     )
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_limits_of_curves_allow_for_the_search_and_the_curves_are_the_chosen_models(degree):
+    fit = bundled(bi.HARE, "veteran", degree=degree).fit()
+    given = bundled(bi.HARE, "veteran", degree=degree, basis=fit.basis).fit()
+    pd.testing.assert_frame_equal(fit.summary(), given.summary(), rtol=0.02, atol=1e-3)
+    searched, known = (own.hazard(times=[20, 100, 300]) for own in (fit, given))
+    np.testing.assert_allclose(searched["estimate"], known["estimate"], rtol=2e-3)
+    assert (searched["upper"] / searched["lower"] > known["upper"] / known["lower"]).all()
+
+    # The same variance, from a separate fit of each model on the path.
+    def log_hazard(result):
+        found = np.log(result.hazard(times=100)[["estimate", "upper"]].iloc[0].to_numpy())
+        return found[0], (found[1] - found[0]) / 1.959964
+
+    steps = [step for step in fit._path if not step.found.undetermined.any()]
+    weights = special.softmax([step.found.value - 1.25 * len(step.basis.terms) for step in steps])
+    (centre, se), variance = log_hazard(fit), 0.0
+    for step, weight in zip(steps, weights, strict=True):
+        if weight > 1e-3:
+            names = [step.basis.name(term) for term in step.basis.terms]
+            own, error = log_hazard(bundled(bi.HARE, "veteran", degree=degree, basis=names).fit())
+            variance += weight * (error**2 + (own - centre) ** 2)
+    assert se == pytest.approx(np.sqrt(variance), rel=0.01)
 
 
 @pytest.mark.parametrize("limit", ["none", "proportional", "additive"])

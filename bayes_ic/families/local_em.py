@@ -1,6 +1,7 @@
 """The local EM's iteration over strata and coefficients, and the choice of its bandwidth."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from bayes_ic.data.rows import Rows
 from bayes_ic.inference.fixed_point import iterate
 from bayes_ic.inference.newton import UNDETERMINED, FitFailure, invert
 from bayes_ic.kernels.local import Windows, expect
+from bayes_ic.threads import each, parts
 
 FOLDS = 5
 
@@ -50,23 +52,27 @@ class LocalEM:
 
     def _strata(self, rows: Rows) -> list[tuple[Rows, list[Array]]]:
         rows = rows.sharpened()[0]
-        parts = (rows.take(np.flatnonzero(rows.stratum == at)) for at in range(len(self.windows)))
+        strata = (rows.take(np.flatnonzero(rows.stratum == at)) for at in range(len(self.windows)))
         return [
             (own, [(t - self.grid[0]) / self.unit for t in (own.entry, own.left, own.right)])
-            for own in parts
+            for own in strata
         ]
 
     @staticmethod
-    def _expect(own: Rows, positions: list[Array], beta: Array, local: Array) -> tuple[Array, ...]:
+    def _expect(own: Rows, positions: list[Array], beta: Array, local: Array) -> tuple[Any, ...]:
         logs = np.interp(np.arange(2 * len(local) - 1) / 2, np.arange(len(local)), local[:, 0])
-        return tuple(expect(*positions, own.weight, own.x @ beta, logs))
+        columns = *positions, own.weight, own.x @ beta
+        found = each(lambda part: expect(*(x[part] for x in columns), logs), parts(len(own), 4096))
+        events, exposure, *by_row = zip(*found, strict=True)
+        return sum(events), sum(exposure), *map(np.concatenate, by_row)
 
     def log_likelihood(self, rows: Rows, fit: LocalFit) -> float:
         """Up to a constant that depends on the grid's spacing."""
-        parts = zip(self._strata(rows), fit.local, strict=True)
+        strata = zip(self._strata(rows), fit.local, strict=True)
         return float(
             sum(
-                own.weight @ self._expect(own, at, fit.beta, local)[2] for (own, at), local in parts
+                own.weight @ self._expect(own, at, fit.beta, local)[2]
+                for (own, at), local in strata
             )
         )
 

@@ -13,7 +13,7 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.inference.newton import FitFailure
 from bayes_ic.progress import waiting
-from bayes_ic.threads import alone, serial_blas
+from bayes_ic.threads import alone, parts, serial_blas
 
 type Seed = int | np.random.Generator | None
 
@@ -33,10 +33,11 @@ def repeat[T](
     """
     root = int(np.random.default_rng(random_seed).integers(2**63))
     workers = joblib.effective_n_jobs(n_jobs)
-    batches = np.array_split(np.arange(count), min(count, max(50, 8 * workers)))
+    # Ranges, since Dask would scatter an array to one worker, and lose it with that worker.
+    batches = (range(count)[part] for part in parts(count, -(-count // max(50, 8 * workers))))
     jobs = (joblib.delayed(run_batch)(task, root, batch, workers > 1) for batch in batches)
     found: list[T] = []
-    with waiting(what, progressbar, count) as advance:
+    with waiting(what, progressbar, count) as advance, serial_blas():
         for results in joblib.Parallel(n_jobs=n_jobs, return_as="generator")(jobs):
             found += results
             advance(len(results))

@@ -12,6 +12,7 @@ import numba
 import numpy as np
 
 from bayes_ic.arrays import Array, chunks
+from bayes_ic.kernels import simd
 
 KERNELS: dict[str, Callable[[Array], Array]] = {
     "gaussian": lambda u: np.exp(-u * u / 2),
@@ -41,6 +42,22 @@ def _expose(exposure: Array, whole: Array, at: float, size: float) -> None:
     exposure[2 * cell + 2] += size * u * u * (u * 4 / 3 - 1)
 
 
+@numba.njit(cache=True, inline="always")
+def _share(
+    events: Array, exposure: Array, low: float, high: float, before: float, after: float,
+    weight: float, risk: float,
+) -> None:  # fmt: skip
+    """Give a piece's events and exposure to its two nodes, by the chances of an event so far."""
+    node = min(int(low), len(events) - 2)
+    share, happened = (low + high) / 2 - node, weight * (after - before)
+    # Within a piece the chance of being still at risk is close to linear.
+    spent = weight * risk * (high - low) * (1 - (before + after) / 2)
+    events[node] += happened * (1 - share)
+    events[node + 1] += happened * share
+    exposure[node] += spent * (1 - share)
+    exposure[node + 1] += spent * share
+
+
 @numba.njit(cache=True, nogil=True, error_model="numpy")
 def expect(
     entry: Array, left: Array, right: Array, weight: Array, eta: Array, logs: Array
@@ -55,6 +72,7 @@ def expect(
         total[node] = total[node - 1] + math.exp(logs[node - 1]) * math.expm1(rise) / rise
     events, exposure, whole = np.zeros(len(logs)), np.zeros(len(logs)), np.zeros(len(logs) // 2)
     value, first, second = np.empty(len(eta)), np.empty(len(eta)), np.empty(len(eta))
+    pieces, reached = np.zeros((2, len(logs))), np.empty(len(logs))
     for i in range(len(eta)):
         w, risk = weight[i], math.exp(eta[i])
         _expose(exposure, whole, left[i], w * risk)
@@ -73,24 +91,24 @@ def expect(
             value[i] += math.log(chance)
             first[i] += slope
             second[i] += slope * (1 - rise - slope)
-            low, done = left[i], 0.0
-            while low < right[i]:
-                node = min(int(low), len(logs) - 2)
-                high = node + 1.0 if node + 1 < right[i] and node + 2 < len(logs) else right[i]
-                reached = (
-                    1.0
-                    if high == right[i]
-                    else -math.expm1(risk * (start - total[node + 1])) / chance
-                )
-                share = (low + high) / 2 - node
-                # Within a piece the chance of being still at risk is close to linear.
-                for target, amount in (
-                    (events, w * (reached - done)),
-                    (exposure, w * risk * (high - low) * (1 - (reached + done) / 2)),
-                ):
-                    target[node] += amount * (1 - share)
-                    target[node + 1] += amount * share
-                low, done = high, reached
+            # The nodes strictly inside the interval cut it into two ends and some whole pieces.
+            low, high = int(left[i]) + 1, min(math.ceil(right[i]) - 1, len(logs) - 2)
+            if low > high:
+                _share(events, exposure, left[i], right[i], 0.0, 1.0, w, risk)
+                continue
+            inside, factor = total[low : high + 1], -1 / chance
+            for at in range(len(inside)):
+                reached[at] = factor * simd.expm1(risk * (start - inside[at]))
+            _share(events, exposure, left[i], low, 0.0, reached[0], w, risk)
+            _share(events, exposure, high, right[i], reached[high - low], 1.0, w, risk)
+            happened, spent = pieces[0, low:high], pieces[1, low:high]
+            for at in range(high - low):
+                happened[at] += w * (reached[at + 1] - reached[at])
+                spent[at] += w * risk * (1 - (reached[at + 1] + reached[at]) / 2)
+    for node in range(len(logs) - 1):
+        for side in (node, node + 1):
+            events[side] += pieces[0, node] / 2
+            exposure[side] += pieces[1, node] / 2
     beyond = 0.0
     for cell in range(len(whole) - 1, -1, -1):
         exposure[2 * cell] += beyond / 3

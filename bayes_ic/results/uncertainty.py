@@ -172,8 +172,10 @@ class Draws(Uncertainty):
 
     def band(self, function: Functional, level: float, times: Array | None = None) -> Band:
         check_level(level)
-        tails = [0.5, (1 - level) / 2, (1 + level) / 2]
-        median, lower, upper = quantiles(evaluate(function, self.draws), tails)
+        tail, count = (1 - level) / 2, len(self.draws)
+        if not self.posterior:  # on average, a share k / (count + 1) lies below the kth resample
+            tail = max(0.0, ((count + 1) * tail - 1) / (count - 1))
+        median, lower, upper = quantiles(evaluate(function, self.draws), [0.5, tail, 1 - tail])
         return median if self.posterior else evaluate(function, self.theta[None])[0], lower, upper
 
     def joint_level(self, function: Functional, level: float) -> float:

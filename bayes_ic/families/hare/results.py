@@ -12,6 +12,7 @@ from bayes_ic.errors import ConvergenceWarning, warn
 from bayes_ic.families.fitting import Estimate, likelihood_errors, problems_of, reliable
 from bayes_ic.families.gridded import origin_note
 from bayes_ic.families.hare.basis import TIME, HareCurves, Term, split
+from bayes_ic.families.hare.rivals import over_rivals
 from bayes_ic.families.hare.search import Step
 from bayes_ic.inference.newton import maximise
 from bayes_ic.results.curves import Linear
@@ -22,7 +23,8 @@ from bayes_ic.results.result import Layout
 from bayes_ic.results.uncertainty import Point, quantiles
 
 SELECTED = (
-    "These terms were chosen from the data, so their standard errors and limits are too small."
+    "These terms were chosen from the data, so their standard errors and limits are too small. "
+    "Limits of curves and contrasts allow for the search, unless they are from the bootstrap."
 )
 #: Hazard ratios that typically drift by less than this, on the log scale, count as constant.
 NEGLIGIBLE = 0.1
@@ -59,7 +61,7 @@ def check_penalty(penalty: float) -> float:
 def chosen_estimate(
     path: list[Step], penalty: float, data: Observations, offset: float
 ) -> Estimate:
-    step = min(path, key=lambda step: penalty * len(step.basis.terms) - 2 * step.found.value)
+    step = _winner(path, penalty)
     found, curves = step.found, step.basis.curves(offset)
     layout = hare_layout(curves)
     layout.notes.extend([SELECTED] * (step.stage != "given"))
@@ -68,17 +70,23 @@ def chosen_estimate(
         return reliable(maximise(curves.objective(rows), found.theta, tolerance=1e-8))
 
     errors, problems = likelihood_errors(found, curves, data.rows), problems_of(found, layout)
-    return Estimate(
+    size, details = len(found.theta), {"penalty": penalty}
+    estimate = Estimate(
         found.theta,
         layout,
         errors,
         refit,
         found.value,
-        len(found.theta),
+        size,
         problems,
-        {"penalty": penalty},
+        details,
         extra={"_path": path},
     )
+    return estimate if len(path) == 1 or problems else over_rivals(estimate, step, path, offset)
+
+
+def _winner(path: list[Step], penalty: float) -> Step:
+    return min(path, key=lambda step: penalty * len(step.basis.terms) - 2 * step.found.value)
 
 
 class _HasBasis:
@@ -104,7 +112,7 @@ class HareFit(Fit, _HasBasis):
     @property
     def proportional(self) -> bool:
         """Whether the chosen model has proportional hazards."""
-        return not any(map(through_time, self._curves.basis.terms))
+        return not any(map(through_time, _winner(self._path, self.details["penalty"]).basis.terms))
 
     @property
     def path(self) -> pd.DataFrame:
