@@ -30,8 +30,10 @@ def replicate(rng):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=400)
-    count = parser.parse_args().replicates
-    found = np.array(repeat(replicate, count, 2002, -1, "Simulating", True))
+    parser.add_argument("--jobs", type=int, default=-1)
+    arguments = parser.parse_args()
+    count = arguments.replicates
+    found = np.array(repeat(replicate, count, 2002, arguments.jobs, "Simulating", True))
     sd, coverage = found[:, :3].std(axis=0, ddof=1), found[:, 3:6].mean(axis=0)
     table = {
         "truth": TRUTH,

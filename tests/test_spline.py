@@ -89,13 +89,20 @@ def test_reml_matches_a_plain_implementation_of_the_paper():
         return value - 8 * log_sd - np.linalg.slogdet(information)[1] / 2, coef, information
 
     log_sd = optimize.minimize_scalar(lambda value: -solve(value)[0], (0, 1)).x
-    _, coef, information = solve(log_sd)
+    coef = solve(log_sd)[1]
     fit, at = model.fit(), basis(np.array([0.5, 1.5, 2.5]))
     assert fit.parameters().loc["smoothing_sd", "estimate"] == pytest.approx(
         np.exp(log_sd), rel=3e-3
     )
     hazard = fit.hazard(times=[0.5, 1.5, 2.5])
-    se = np.sqrt(np.diag(at @ np.linalg.solve(information, at.T)))
+    # The squared error is averaged over the SD, under its half-normal prior.
+    logs, prior = log_sd + np.arange(-4, 5), model._bayes.target.space.scales[0].priors[0]
+    values, coefs, informations = map(np.array, zip(*map(solve, logs), strict=True))
+    weights = np.exp(
+        values - values.max() + logs - (np.exp(logs) / prior.parameters["sigma"]) ** 2 / 2
+    )
+    errors = (np.linalg.inv(informations) @ at.T * at.T).sum(axis=1) + ((coefs - coef) @ at.T) ** 2
+    se = np.sqrt(weights @ errors / weights.sum())
     np.testing.assert_allclose(hazard["estimate"], np.exp(at @ coef), rtol=2e-3)
     np.testing.assert_allclose(hazard["upper"], np.exp(at @ coef + 1.959964 * se), rtol=2e-3)
 
