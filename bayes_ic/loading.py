@@ -17,6 +17,7 @@ from bayes_ic.families.cox_em import ImputationErrors
 from bayes_ic.families.gridded import GriddedCurves
 from bayes_ic.families.hare.basis import Basis, Factor, HareCurves, Variable
 from bayes_ic.families.hare.results import HareFit, HarePosterior
+from bayes_ic.families.hare.rivals import RivalErrors
 from bayes_ic.families.hare.search import Step
 from bayes_ic.families.increments import MassCurves
 from bayes_ic.families.odds.shen import ShenCurves
@@ -69,7 +70,7 @@ _CURVES = (
     VaryingCurves,
     HareCurves,
 )
-_ERRORS = Point, Normal, Draws, InformationErrors, ImputationErrors, ResidualErrors
+_ERRORS = Point, Normal, Draws, InformationErrors, ImputationErrors, ResidualErrors, RivalErrors
 _PARTS = (
     Roles,
     Description,

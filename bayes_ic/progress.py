@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from importlib.util import find_spec
 from typing import Any
 
 from rich.console import Console
@@ -20,7 +21,7 @@ def shown(wanted: bool) -> bool:
 
 
 def is_live() -> bool:
-    """Whether a bar can be redrawn, as it cannot in a log."""
+    """Whether output goes to a screen, and not to a log."""
     console = Console(stderr=True)
     return console.is_terminal or console.is_jupyter
 
@@ -33,7 +34,8 @@ def waiting(
 
     It also serves as a decorator.
     """
-    show, live, console = shown(show), is_live(), Console(stderr=True)
+    show, console = shown(show), Console(stderr=True)
+    live = find_spec("ipywidgets") is not None if console.is_jupyter else console.is_terminal
     text = TextColumn("{task.description}", markup=False)
     parts = text, BarColumn(), TaskProgressColumn(), TimeElapsedColumn()
     bar = Progress(*parts, console=console, transient=True, disable=not (show and live))

@@ -72,6 +72,8 @@ def plot(
         raise ValueError("This model has no hazard ratio. Fit CoxPH or SplinePH for one.")
     if newdata is None and kind == "hazard_ratio" and not options.get("standardise"):
         newdata = _compared(result)
+    if kind == "hazard_trend":
+        options = {"simultaneous": True} | options
     case = scenario(result, newdata, options)
     predictor, names = case.predictor, group_labels(case.shown)
     if len(names) > MAX_CURVES:
@@ -82,9 +84,15 @@ def plot(
         predictor.places("survival", predictor.plot_times(kind) if times is None else times)
     )
     if kind != "hazard_ratio":
-        ax = draw_curves(
-            ax, case.table(kind, times, level), names, QUANTITIES[kind].label, level, label
-        )
+        table = case.table(kind, times, level)
+        curves = table["estimate"].to_numpy().reshape(len(names), -1)
+        if (
+            kind == "hazard_trend"
+            and len(names) > 1
+            and np.allclose(curves, curves[0], 1e-6, 1e-12)
+        ):
+            table, names = table[table["row"] == 0], ["All groups"]  # the hazards are proportional
+        ax = draw_curves(ax, table, names, QUANTITIES[kind].label, level, label)
         if isinstance(predictor, StepPredictor) and predictor.curves is predictor.curves.base:
             draw_boxes(ax, predictor.boxes(kind, case.subjects), names)
         return ax
