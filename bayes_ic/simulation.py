@@ -74,7 +74,8 @@ def simulate(
     # Separate streams: one seed gives the same event times under every pattern of visits.
     for_events, for_dropout, for_visits = np.random.default_rng(random_seed).spawn(3)
     noise = for_events.exponential(size=len(frame))
-    event = _event_times(_design(frame, coef or {}), coef or {}, _inverse(baseline), effect, noise)
+    effects = {} if coef is None else dict(coef)
+    event = _event_times(_design(frame, effects), effects, _inverse(baseline), effect, noise)
     end = _dropout(dropout, len(frame), for_dropout)
     if visits is None:
         if jitter or missed or records:
@@ -99,8 +100,9 @@ def simulate(
 def _design(frame: pd.DataFrame, coef: Mapping[str, Any]) -> Array:
     """A column for each coefficient: a numeric covariate, a level, or a product of those."""
     known: dict[str, pd.Series] = {}
+    used = {part.partition("[T.")[0] for term in coef for part in (term, *term.split(":"))}
     for name in frame.columns:
-        if any(str(name) in term for term in coef):
+        if str(name) in used or str(name) in coef:
             values = clean_covariate(frame[name])
             columns.refuse(frame.index, values.isna(), f"{name!r} is missing", "Fill it in.")
             if values.dtype == "category":

@@ -106,6 +106,29 @@ def test_repeated_rows_in_a_cluster_add_no_evidence():
     np.testing.assert_allclose(repeated["se"], once["se"], rtol=0.1)
 
 
+def test_few_clusters_do_not_pass_for_evidence():
+    data = trial(0.7).assign(c=np.arange(300) // 150)
+    with pytest.warns(bi.ConvergenceWarning, match="'overall'"):
+        found = bi.check_proportional_hazards(bi.Parametric(FORMULA, data, cluster="c").fit())
+    assert found["p"].isna().tolist() == [False, False, True]
+    wanted = 2 * stats.t.sf(np.sqrt(found["statistic"].iloc[0] / 2), 1)
+    assert (found["p"].iloc[0], "only 2 clusters" in found.note) == (pytest.approx(wanted), True)
+
+
+def test_a_true_model_follows_turnbull_under_late_entry():
+    rng, law = np.random.default_rng(0), stats.weibull_min(1.5, scale=2)
+    data = bi.simulate(
+        {"x": rng.normal(size=6000), "arm": np.arange(6000) % 2},
+        {"x": 1.5},
+        baseline=law,
+        dropout=5,
+        random_seed=rng,
+    )
+    data["entry"] = np.where(rng.uniform(size=6000) < 0.3, 0, rng.uniform(0, 3, 6000))
+    fit = bi.Parametric(FORMULA, data.query("left > entry"), entry="entry").fit()
+    assert (bi.check_survival(fit, "arm")["gap"].abs() < 0.04).all()
+
+
 def test_checks_follow_paths():
     formula = "Interval(left, right) ~ age + transplant"
     fit = bi.CoxPH(formula, bi.datasets.load("heart"), entry="entry", id="id").fit()

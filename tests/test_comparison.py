@@ -120,3 +120,15 @@ def test_fits_that_are_not_nested_are_refused(family, smaller, larger, message):
     fits = fit(family, **{"terms": "x"} | smaller), fit(family, "x + g", **larger)
     with pytest.raises(ValueError, match=message):
         bi.likelihood_ratio_test(*fits)
+
+
+def test_figures_name_the_values_that_they_hold(tmp_path):
+    data = mixed()
+    fits = {
+        name: bi.Parametric("Interval(left, right) ~ g + x", data.query(rule)).fit()
+        for name, rule in {"low": "x < 0", "high": "x >= 0"}.items()
+    }
+    title = bi.plot_comparison(fits, "survival")[0].figure.get_suptitle()
+    page = bi.report(fits, tmp_path / "r.html", checks=False).read_text(encoding="utf-8")
+    assert title.startswith("At x = -0.")
+    assert ("low at x = -0." in page, "high at x = 0." in page) == (True, True)

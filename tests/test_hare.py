@@ -59,8 +59,8 @@ def test_the_search_does_as_well_as_polsplines_and_can_change_its_penalty():
 
 @pytest.mark.parametrize("degree", [1, 3])
 def test_limits_of_curves_allow_for_the_search_and_the_curves_are_the_chosen_models(degree):
-    fit = bundled(bi.HARE, "veteran", degree=degree).fit()
-    given = bundled(bi.HARE, "veteran", degree=degree, basis=fit.basis).fit()
+    fit = bundled(bi.HARE, "veteran", "karno", degree=degree).fit()
+    given = bundled(bi.HARE, "veteran", "karno", degree=degree, basis=fit.basis).fit()
     pd.testing.assert_frame_equal(fit.summary(), given.summary(), rtol=0.02, atol=1e-3)
     searched, known = (own.hazard(times=[20, 100, 300]) for own in (fit, given))
     np.testing.assert_allclose(searched["estimate"], known["estimate"], rtol=2e-3)
@@ -77,9 +77,26 @@ def test_limits_of_curves_allow_for_the_search_and_the_curves_are_the_chosen_mod
     for step, weight in zip(steps, weights, strict=True):
         if weight > 1e-3:
             names = [step.basis.name(term) for term in step.basis.terms]
-            own, error = log_hazard(bundled(bi.HARE, "veteran", degree=degree, basis=names).fit())
+            own, error = log_hazard(
+                bundled(bi.HARE, "veteran", "karno", degree=degree, basis=names).fit()
+            )
             variance += weight * (error**2 + (own - centre) ** 2)
     assert se == pytest.approx(np.sqrt(variance), rel=0.01)
+
+
+def test_a_covariate_that_the_search_drops_keeps_its_uncertainty():
+    data = mixed(200).assign(noise=np.cos(np.arange(200)))
+    model = bi.HARE(FORMULA + " + noise + site", data)
+    fit, full = model.fit(), bi.SplinePH(FORMULA + " + noise + site", data).fit()
+    assert not any("noise" in name or "site" in name for name in fit.basis)
+    for settings in ({"noise": 1}, {"noise": 0}), ({"site": "south"}, {"site": "north"}):
+        ours, plain = (own.contrast("hazard", *settings, 1, kind="ratio") for own in (fit, full))
+        assert ours["estimate"].item() == pytest.approx(1)
+        widths = [np.log(own["upper"] / own["lower"]).item() for own in (ours, plain)]
+        assert 0.9 < widths[0] / widths[1] < 2.5
+    with pytest.warns(bi.ConvergenceWarning, match="cannot tell"):
+        resampled = model.fit(n_boot=5, random_seed=0).contrast("hazard", *settings, 1)
+    assert resampled["lower"].isna().all()
 
 
 @pytest.mark.parametrize("limit", ["none", "proportional", "additive"])

@@ -98,3 +98,12 @@ def test_current_status_own_visits_and_exact_times():
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(ValueError, match=message):
         simulate(**options)
+
+
+def test_coefficients_may_be_a_fits_and_unused_columns_may_have_gaps():
+    frame, law = {"stage": [0, 1, 2], "age": [np.nan, 1, 2]}, stats.expon()
+    first, second = (
+        bi.simulate(frame, coef, baseline=law, random_seed=0)
+        for coef in ({"stage": 1.0}, pd.Series({"stage": 1.0}))
+    )
+    assert first.equals(second)

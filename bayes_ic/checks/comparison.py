@@ -13,7 +13,7 @@ from bayes_ic.errors import DataError, choose, listed
 from bayes_ic.families.increments import MassCurves
 from bayes_ic.progress import waiting
 from bayes_ic.results.display import EFFECTS
-from bayes_ic.results.drawing import group_labels
+from bayes_ic.results.drawing import group_labels, held
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.quantities import QUANTITIES
 from bayes_ic.results.result import Result
@@ -145,4 +145,4 @@ def plot_comparison(
         table = case.table(kind, at, level)[["row", "time", "estimate", "lower", "upper"]]
         tables.append(table.sort_values("time").assign(result=name))
     names, label = group_labels(frame), QUANTITIES[kind].label
-    return comparison.curves(figure, pd.concat(tables), names, label, level)
+    return comparison.curves(figure, pd.concat(tables), names, held(frame), label, level)

@@ -20,7 +20,7 @@ from bayes_ic.checks.check import Check, checked
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
 from bayes_ic.errors import ConvergenceWarning, DataError, listed, warn
-from bayes_ic.families.fitting import likelihood_errors
+from bayes_ic.families.fitting import FEW_CLUSTERS, likelihood_errors
 from bayes_ic.families.spline import SplinePH, default_nodes
 from bayes_ic.families.tensor import VaryingCurves
 from bayes_ic.inference.newton import Maximum, maximise
@@ -124,7 +124,12 @@ def check_proportional_hazards(result: Result, level: float = 0.95) -> Check:
         pd.Index([*(names[at] for at in tested), last], name="term"),
         ["statistic", "df", "change", "se"],
     )
-    table.insert(2, "p", special.chdtrc(table["df"], table["statistic"]))
+    df, p = table["df"], special.chdtrc(table["df"], table["statistic"])
+    if data.rows.cluster is not None:  # Hotelling's law, since the clusters may be few
+        clusters = len(np.unique(data.rows.cluster))
+        spare = (clusters - df).where(clusters > df)
+        p = special.fdtrc(df, spare, table["statistic"] * spare / (clusters * df))
+    table.insert(2, "p", p)
     if (failed := table["p"].isna()).any():
         warn(
             f"The data do not determine a trend for {listed(table.index[failed])}, so p is NaN.",
@@ -135,6 +140,8 @@ def check_proportional_hazards(result: Result, level: float = 0.95) -> Check:
         f"{kind} tests of a trend in each log hazard ratio, over a smooth baseline. A small p "
         "means that the hazards are not proportional; 'change' is the trend from start to end."
     )
+    if data.rows.cluster is not None and clusters < FEW_CLUSTERS:
+        note += f" With only {clusters} clusters, p is rough and se too small."
     if shared is not None:
         note += f" These ratios compare subjects across {shared!r}, which frailty makes fade."
     return Check._of(table, note, pd.concat(tables, ignore_index=True), "trends", level=level)

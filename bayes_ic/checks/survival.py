@@ -67,10 +67,19 @@ def _times(rows: Rows) -> Array:
 
 
 def _mean_survival(curves: Curves, thetas: Array, rows: Rows, times: Array) -> Array:
-    """Among those who reach the first of the times."""
-    found = np.zeros(len(times))
+    """Among those who reach the first of the times.
+
+    Late entrants are survivors, so each step's share is taken among those who have entered by then.
+    """
+    before, after = np.zeros((2, len(thetas), len(times) - 1))
     for part in chunks(len(rows), len(thetas) * len(times), 1 << 20):
+        own = rows.take(part)
+        present = own.weight[:, None] * (own.entry[:, None] <= times[:-1])
         with np.errstate(all="ignore"):
-            total = curves.cumulative_hazard(thetas, rows.take(part), times[None, None])
-            found += rows.weight[part] @ np.exp(total[..., :1] - total).mean(axis=0)
-    return found / rows.count
+            total = curves.cumulative_hazard(thetas, own, times[None, None])
+            entered = curves.cumulative_hazard(thetas, own, own.entry[None, :, None])
+            free = np.nan_to_num(np.exp(np.minimum(entered - total, 0.0)))
+        before += (present * free[..., :-1]).sum(axis=1)
+        after += (present * free[..., 1:]).sum(axis=1)
+    shares = np.divide(after, before, out=np.zeros(after.shape), where=before > 0)
+    return np.append(1.0, shares.cumprod(axis=1).mean(axis=0))

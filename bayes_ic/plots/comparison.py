@@ -1,5 +1,7 @@
 """Several results in one figure."""
 
+import textwrap
+
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -43,9 +45,14 @@ def forests(figure: Figure | None, table: pd.DataFrame, level: float) -> list[Ax
 
 
 def curves(
-    figure: Figure | None, table: pd.DataFrame, groups: list[str], ylabel: str, level: float
+    figure: Figure | None,
+    table: pd.DataFrame,
+    groups: list[str],
+    held: str,
+    ylabel: str,
+    level: float,
 ) -> list[Axes]:
-    """A panel for each ``row``, with a curve for each ``result``."""
+    """A panel for each ``row``, with a curve for each ``result``; ``held`` is what they share."""
     panels, results = style.panels(figure, groups), table["result"].unique()
     if len(results) > MAX_BANDS:
         table = table.assign(lower=np.nan, upper=np.nan)
@@ -59,6 +66,9 @@ def curves(
             style.band(ax, own["time"], own["lower"], own["upper"], look["color"])
         ax.set(xlabel="Time", ylabel=ylabel)
         set_limits(ax, table, ylabel)
+    if held:
+        words = textwrap.fill(f"At {held}, for the models that use them", 70)
+        panels[0].figure.suptitle(style.literal(words), fontsize="small")
     title = f"With {100 * level:g}% limits" if len(results) <= MAX_BANDS else None
     style.key(panels, [Line2D([], [], **look) for look in looks], list(results), title)
     return panels

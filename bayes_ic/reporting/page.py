@@ -17,7 +17,7 @@ from bayes_ic.progress import waiting
 from bayes_ic.reporting.checks import checks_of
 from bayes_ic.reporting.pictures import Picture
 from bayes_ic.results import display
-from bayes_ic.results.drawing import MAX_CURVES
+from bayes_ic.results.drawing import MAX_CURVES, held
 from bayes_ic.results.result import Result
 
 if TYPE_CHECKING:
@@ -91,10 +91,12 @@ def _curves(results: dict[str, Result]) -> Iterator[Picture]:
     for kind, able in (("survival", results), ("hazard", smooth), ("hazard_ratio", varying)):
         items = list(able.items())
         for own in (dict(items[at : at + MAX_LAYERS]) for at in range(0, len(items), MAX_LAYERS)):
-            rows = typical(items[0][1]._data)
-            held = [f"{name} = {rows[name].iloc[0]}" for name in rows if rows[name].nunique() == 1]
+            settings = {name: held(typical(result._data)) for name, result in own.items()}
+            where = "; ".join(f"{name} at {text}" for name, text in settings.items() if text)
+            if where and len(set(settings.values())) == 1:
+                where = f"at {next(iter(settings.values()))}"
             caption = f"{kind.replace('_', ' ').capitalize()}, with pointwise limits"
-            caption += f", at {', '.join(held)}." if held and kind != "hazard_ratio" else "."
+            caption += f", {where}." if where and kind != "hazard_ratio" else "."
             yield Picture.of_axes(caption, partial(overlay, results=own, kind=kind))
 
 

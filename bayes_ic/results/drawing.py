@@ -29,17 +29,23 @@ KINDS = (
 MAX_CURVES = 24
 
 
+def _setting(shown: pd.DataFrame, at: int, differing: bool) -> str:
+    values = {
+        n: own.iloc[at] for n, own in shown.items() if (own.nunique(dropna=False) > 1) == differing
+    }
+    return ", ".join(
+        f"{n} = {f'{x:.4g}' if isinstance(x, float) else x}" for n, x in values.items()
+    )
+
+
 def group_labels(shown: pd.DataFrame) -> list[str]:
     """Name each row by the covariates in which the rows differ."""
-    differing = [name for name in shown.columns if shown[name].nunique(dropna=False) > 1]
+    return [_setting(shown, at, True) for at in range(len(shown))]
 
-    def cell(value: Any) -> str:
-        return f"{value:.4g}" if isinstance(value, float) else str(value)
 
-    return [
-        ", ".join(f"{name} = {cell(shown[name].iloc[at])}" for name in differing)
-        for at in range(len(shown))
-    ]
+def held(shown: pd.DataFrame) -> str:
+    """The values that all the rows share."""
+    return _setting(shown, 0, False)
 
 
 def plot(

@@ -1,6 +1,8 @@
 """HARE's results: the path of the search, and the evidence against proportional hazards."""
 
 from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -53,7 +55,7 @@ def hare_layout(curves: HareCurves, matrix: Array | None = None) -> Layout:
 
 
 def check_penalty(penalty: float) -> float:
-    if not isinstance(penalty, int | float) or not 0 <= penalty < np.inf:
+    if not isinstance(penalty, Real) or not 0 <= float(penalty) < np.inf:
         raise ValueError(f"penalty must be a number of at least 0, not {penalty!r}.")
     return float(penalty)
 
@@ -82,7 +84,9 @@ def chosen_estimate(
         details,
         extra={"_path": path},
     )
-    return estimate if len(path) == 1 or problems else over_rivals(estimate, step, path, offset)
+    if step.stage == "given" or problems:
+        return estimate
+    return over_rivals(estimate, step, path, data.rows, offset)
 
 
 def _winner(path: list[Step], penalty: float) -> Step:
@@ -134,6 +138,19 @@ class HareFit(Fit, _HasBasis):
             "chosen": size == len(self.basis),
         }
         return pd.DataFrame(table)
+
+    def contrast(self, *arguments: Any, **options: Any) -> pd.DataFrame:
+        """As for any result. Bootstrap limits are NaN if the search dropped what is compared."""
+        table = super().contrast(*arguments, **options)
+        resampled = self.se_method == "bootstrap" and self._path[0].stage != "given"
+        if resampled and np.allclose(table["lower"], table["upper"], 1e-9, 1e-12):
+            warn(
+                "The chosen basis cannot tell these settings apart, and the bootstrap keeps that "
+                "basis, so the limits are NaN. The default errors allow for the search.",
+                ConvergenceWarning,
+            )
+            table[["lower", "upper"]] = np.nan
+        return table
 
     def with_penalty(self, penalty: float) -> "HareFit":
         """The fit that another penalty would have chosen from the same search."""

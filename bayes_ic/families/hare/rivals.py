@@ -1,7 +1,8 @@
 """Limits for a searched fit's curves that allow for the models it might have chosen instead.
 
 The curves stay those of the chosen model. Their variance is the mean squared error about them,
-averaged over the models on the search's path with weights from a penalised likelihood.
+averaged over the models on the search's path with weights from a penalised likelihood. A
+covariate that those models leave out adds the error of assuming that its effect is nil.
 """
 
 from collections.abc import Callable, Iterator
@@ -11,8 +12,11 @@ import numpy as np
 from scipy import special
 
 from bayes_ic.arrays import Array
+from bayes_ic.data.rows import Rows
 from bayes_ic.families.fitting import Estimate
+from bayes_ic.families.hare.basis import Basis, Factor, Term
 from bayes_ic.families.hare.search import Step
+from bayes_ic.inference.newton import invert, maximise
 from bayes_ic.results.uncertainty import Functional, Normal, Uncertainty, evaluate
 
 #: The weights' price of a term. Akaike's 2 makes limits too wide, since knots are chosen to fit;
@@ -40,30 +44,64 @@ class RivalErrors(Normal):
                 yield np.sqrt(weight) * moves
 
 
-def over_rivals(estimate: Estimate, chosen: Step, path: list[Step], offset: float) -> Estimate:
+def _lacking(basis: Basis, variable: int) -> list[Term]:
+    """The terms that would give a covariate a slope, or each of its levels an effect of its own."""
+    if not (levels := len(basis.variables[variable].levels)):
+        return [term for term in [(Factor(variable),)] if term not in basis.terms]
+    subsets = [t[0].levels for t in basis.terms if len(t) == 1 and t[0].variable == variable]
+    spanned, found = [np.isin(range(levels), own) for own in (range(levels), *subsets)], []
+    for level in range(1, levels):
+        wider = [*spanned, np.arange(levels) == level]
+        if np.linalg.matrix_rank(np.array(wider, float)) == len(wider):
+            spanned = wider
+            found.append((Factor(variable, None, (level,)),))
+    return list(found)
+
+
+def _restored(chosen: Step, terms: list[Term], rows: Rows, offset: float) -> tuple[Basis, Normal]:
+    """The chosen model with more terms, and only that part of its error which they bring."""
+    basis, new = chosen.basis.having([*chosen.basis.terms, *terms]), slice(-len(terms), None)
+    start = np.append(chosen.found.theta, np.zeros(len(terms)))
+    found = maximise(basis.curves(offset).objective(rows), start, tolerance=1e-4)
+    link = found.covariance[:, new]
+    return basis, Normal(found.theta, link @ invert(link[new]) @ link.T)
+
+
+def over_rivals(
+    estimate: Estimate, chosen: Step, path: list[Step], rows: Rows, offset: float
+) -> Estimate:
     """The same estimate, with a coordinate of theta for every term of every rival."""
     steps = [chosen, *(s for s in path if s is not chosen and not s.found.undetermined.any())]
     weights = special.softmax([s.found.value - PRICE * len(s.basis.terms) / 2 for s in steps])
     kept = np.union1d([0], np.flatnonzero(weights > 1e-3))
-    steps, weights = [steps[at] for at in kept], weights[kept] / weights[kept].sum()
-    union = chosen.basis.having(list(dict.fromkeys(t for s in steps for t in s.basis.terms)))
+    steps, shares = [steps[at] for at in kept], list(weights[kept] / weights[kept].sum())
+    fitted = [(step.basis, Normal(step.found.theta, step.found.covariance)) for step in steps]
+    for variable in range(len(chosen.basis.variables)):
+        if terms := _lacking(chosen.basis, variable):
+            fitted.append(_restored(chosen, terms, rows, offset))
+            without = [bool(_lacking(step.basis, variable)) for step in steps]
+            shares.append(np.dot(without, shares[: len(steps)]))
+    union = chosen.basis.having(list(dict.fromkeys(t for basis, _ in fitted for t in basis.terms)))
     to_users = union.to_users()
+    from_users = np.linalg.inv(to_users)
 
-    def into_union(step: Step) -> Array:
-        places = [union.terms.index(term) for term in step.basis.terms]
-        return np.linalg.inv(to_users)[:, places] @ step.basis.to_users()
+    def into_union(basis: Basis) -> Array:
+        return from_users[:, [union.terms.index(term) for term in basis.terms]] @ basis.to_users()
 
-    own, models = into_union(chosen), []
-    for step, matrix in zip(steps, map(into_union, steps), strict=True):
-        models.append(Normal(matrix @ step.found.theta, matrix @ step.found.covariance @ matrix.T))
+    own, models = into_union(chosen.basis), []
+    for basis, model in fitted:
+        matrix = into_union(basis)
+        models.append(Normal(matrix @ model.theta, matrix @ model.matrix @ matrix.T))
 
     def widened(errors: Errors) -> Errors:
         def find(rng: np.random.Generator) -> Uncertainty:
             given = own @ errors(rng).covariance(np.eye(len(estimate.theta))) @ own.T
             # Robust errors exceed the model's by about as much in every rival.
             excess = given - models[0].matrix
-            wider = [replace(model, matrix=model.matrix + excess) for model in models]
-            return RivalErrors(models[0].theta, given, wider, weights)
+            wider = [replace(model, matrix=model.matrix + excess) for model in models[: len(steps)]]
+            return RivalErrors(
+                models[0].theta, given, wider + models[len(steps) :], np.array(shares)
+            )
 
         return find
 
