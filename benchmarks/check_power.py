@@ -26,11 +26,12 @@ def covariates(rng):
     return {"arm": np.arange(N) % 2, "x": rng.normal(size=N)}
 
 
-def proportional(arm, design, rng):
+def proportional(arm, design, rng, clusters=0):
     data = bi.simulate(
         covariates(rng), COEF | {"arm": arm}, baseline=BASELINE, random_seed=rng, **DESIGNS[design]
     )
-    fit = bi.CoxPH(FORMULA, data).fit(se="none")
+    data["centre"] = data["id"] * clusters // N
+    fit = bi.CoxPH(FORMULA, data, cluster="centre" if clusters else None).fit(se="none")
     return bi.check_proportional_hazards(fit)["p"].tolist()
 
 
@@ -79,6 +80,13 @@ CASES = [
             5,
         )
         for design in DESIGNS
+    ),
+    (
+        "Proportional hazards",
+        "True; irregular, with 8 clusters",
+        TERMS,
+        partial(proportional, 0.7, "Irregular", clusters=8),
+        1,
     ),
     ("Likelihood ratio", "`arm` has no effect", "`SplinePH`, `CoxPH`", ratio, 1),
     (

@@ -94,6 +94,11 @@ class Rows(Subjects):
         """Rows whose event lies in a finite interval of some width."""
         return np.isfinite(self.right) & ~self.exact
 
+    @property
+    def seen_once(self) -> bool:
+        """Whether these are current-status data: no event has a visit on both sides."""
+        return not (np.isfinite(self.right) & (self.left > self.entry)).any()
+
     @cached_property
     def count(self) -> float:
         return float(self.weight.sum())

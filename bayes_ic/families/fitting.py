@@ -59,6 +59,13 @@ class Estimate:
     extra: dict[str, Any] = field(default_factory=dict)
 
 
+def current_status_note(rows: Rows) -> list[str]:
+    """For the estimators whose hazard limits fall short of their level on such data."""
+    return [
+        "With one visit for each subject, the hazard's limits are a little too narrow."
+    ] * rows.seen_once
+
+
 def problems_of(found: Maximum, layout: Layout, checked: Array | slice = slice(None)) -> list[str]:
     """Say whether the optimiser stopped early, and which of the ``checked`` coordinates ran off."""
     lost = np.zeros(len(found.theta), dtype=bool)

@@ -139,7 +139,8 @@ class LocalLikelihoodPH(Model):
         rule, theta = next(iter(details)), smoother.theta(found)
         notes = [
             f"Degree {self._own['degree']}, {self._own['kernel']} kernel, "
-            f"{rule} {details[rule]:.3g}."
+            f"{rule} {details[rule]:.3g}.",
+            "Limits ignore smoothing bias, so the hazard's are too narrow where it bends.",
         ]
         layout = Layout(
             curves, self._coefficients(), Linear.of([]), notes + origin_note(self._grid[0])

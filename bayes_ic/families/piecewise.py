@@ -123,6 +123,9 @@ class PiecewisePH(Model):
                 f"{listed(np.array(layout.parameters.names)[bound])}, "
                 "and has no useful limits there. Fewer cuts avoid that."
             )
+        layout.notes.append(
+            "A hazard's limits are for its mean over a piece, and too narrow for one time."
+        )
         errors = likelihood_errors(found, curves, rows)
         details = {"cuts": self.cuts, "iterations": found.iterations}
         return Estimate(

@@ -67,7 +67,7 @@ def curves(
         ax.set(xlabel="Time", ylabel=ylabel)
         set_limits(ax, table, ylabel)
     if held:
-        words = textwrap.fill(f"At {held}, for the models that use them", 70)
+        words = textwrap.fill(f"At {held}. A model ignores covariates that it lacks.", 70)
         panels[0].figure.suptitle(style.literal(words), fontsize="small")
     title = f"With {100 * level:g}% limits" if len(results) <= MAX_BANDS else None
     style.key(panels, [Line2D([], [], **look) for look in looks], list(results), title)

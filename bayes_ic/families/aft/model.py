@@ -10,7 +10,7 @@ from bayes_ic.data.rows import Rows
 from bayes_ic.errors import DataError, choose
 from bayes_ic.families.aft import equations, mixture
 from bayes_ic.families.aft.equations import Equation
-from bayes_ic.families.fitting import Estimate, smoothed_estimate, undetermined
+from bayes_ic.families.fitting import Estimate, current_status_note, smoothed_estimate, undetermined
 from bayes_ic.families.gridded import graph_predictor, smoothed_block
 from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.parametric import ParametricCurves
@@ -86,7 +86,8 @@ class AFT(Model):
             for name in ("tilt", "curvature", "smoothing_sd")
         ]
         start = np.append(beta, np.zeros(self._columns.shape[1]))
-        return curves, space, start, Layout(curves, self._coefficients(), Linear.of(entries))
+        notes = current_status_note(self._data.rows)
+        return curves, space, start, Layout(curves, self._coefficients(), Linear.of(entries), notes)
 
     def _unbounded(self) -> Array:
         """The grid would stop a coefficient that has no bound, so the pilot has to tell."""

@@ -194,5 +194,8 @@ class HARE(Model):
                 "The basis is the largest that the search reached; "
                 "each term has its own prior scale."
             )
+        layout.notes.append(
+            "The prior shrinks effects, so their limits may fall short of large ones."
+        )
         target = Target(space, rows, np.zeros(space.size), curves, graph, suits_laplace=False)
         return Bayes(target, layout, np.append(False, self._path[-1].found.undetermined[1:]))

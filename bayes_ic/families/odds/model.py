@@ -7,7 +7,13 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.errors import whole_number
-from bayes_ic.families.fitting import Estimate, likelihood_errors, problems_of, reliable
+from bayes_ic.families.fitting import (
+    Estimate,
+    current_status_note,
+    likelihood_errors,
+    problems_of,
+    reliable,
+)
 from bayes_ic.families.gridded import Walk, graph_predictor, place_nodes
 from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.odds.shen import Search, ShenLikelihood
@@ -90,7 +96,7 @@ class ProportionalOdds(Model):
             curves,
             self._coefficients(),
             Linear.of([]),
-            [f"The sieve has {len(self._knots)} knots."],
+            [f"The sieve has {len(self._knots)} knots.", *current_status_note(rows)],
         )
         # A flat piece, or a last one without bound, is a proper maximum: only beta must be finite.
         return Estimate(
