@@ -65,9 +65,10 @@ def test_location_scale_kernel_is_the_general_likelihood(dist):
 
 
 @pytest.mark.parametrize("family", [bi.SplinePH, bi.PiecewisePH, bi.LocalLikelihoodPH, bi.CoxPH])
-def test_vectorised_totals_are_the_sums_of_the_rows_terms(family):
+@pytest.mark.parametrize("spread", [0.01, 0.3], ids=["gentle", "steep"])
+def test_vectorised_totals_are_the_sums_of_the_rows_terms(family, spread):
     target = family(FORMULA, mixed(late=True), entry="entry", strata="site")._bayes.target
-    thetas = target.start + np.random.default_rng(0).normal(0, 0.3, (37, len(target.start)))
+    thetas = target.start + np.random.default_rng(0).normal(0, spread, (37, len(target.start)))
     wanted = target.curves.likelihood(target.rows).pointwise(thetas) @ target.rows.weight
     np.testing.assert_allclose(target.totals(thetas), wanted, rtol=1e-12)
 

@@ -1,5 +1,7 @@
 """The ``bayes-ic`` command. Exit status: 0 done, 2 bad input, 3 a doubtful fit, 130 interrupted."""
 
+import atexit
+import gc
 import sys
 import warnings
 
@@ -23,6 +25,7 @@ app.command(context_settings={"allow_extra_args": True})(predict)
 
 
 def main(arguments: list[str] | None = None) -> None:
+    atexit.register(gc.freeze)  # or Python spends most of a second on garbage as it ends
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")

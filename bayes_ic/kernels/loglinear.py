@@ -177,14 +177,15 @@ def _accumulate(
     return total, gradient, hessian, cross, by_eta, by_eta2
 
 
-@numba.njit(cache=True, nogil=True, error_model="numpy")
+@numba.njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 def _totals(
     segment: Array, place: Array, kind: Array, weight: Array, x: Array,
-    beta: Array, level: Array, rise: Array, size: Array, before: Array,
+    beta: Array, level: Array, rise: Array, size: Array, before: Array, steepest: Array,
 ) -> Array:  # fmt: skip
     """The log-likelihood of each draw. Draws are the last axis, so every inner loop is vectorised.
 
-    ``size`` is the cumulative hazard's factor on expm1(rise * place).
+    ``size`` is the cumulative hazard's factor on expm1(rise * place), and ``steepest`` each
+    segment's largest absolute rise. Loops are kept short, so that the processor overlaps draws.
     """
     draws = level.shape[1]
     total, eta, reached = np.zeros(draws), np.empty(draws), np.empty((3, draws))
@@ -195,22 +196,29 @@ def _totals(
             for d in range(draws):
                 eta[d] += value * beta[j, d]
         for k in range(3):
-            s, u, own = segment[i, k], place[i, k], reached[k]
-            if u > 0:
+            s, u = segment[i, k], place[i, k]
+            if u == 0:
                 for d in range(draws):
-                    own[d] = before[s, d] + size[s, d] * simd.expm1(rise[s, d] * u)
+                    reached[k, d] = 0.0
+            elif steepest[s] * u < simd.NEAR:
+                for d in range(draws):
+                    reached[k, d] = before[s, d] + size[s, d] * simd.expm1_near(rise[s, d] * u)
             else:
-                own[:] = 0.0
+                for d in range(draws):
+                    reached[k, d] = before[s, d] + size[s, d] * simd.expm1(rise[s, d] * u)
         w, s, u = weight[i], segment[i, 1], place[i, 1]
         if kind[i] == 1:
             for d in range(draws):
                 total[d] += w * (level[s, d] + rise[s, d] * u + eta[d])
         for d in range(draws):
             eta[d] = simd.exp(eta[d])
+        for d in range(draws):
             total[d] -= w * eta[d] * (reached[1, d] - reached[0, d])
         if kind[i] == 2:
             for d in range(draws):
-                total[d] += w * simd.log(-simd.expm1(eta[d] * (reached[1, d] - reached[2, d])))
+                eta[d] = -simd.expm1(eta[d] * (reached[1, d] - reached[2, d]))
+            for d in range(draws):
+                total[d] += w * simd.log(eta[d])
     return total
 
 
@@ -259,4 +267,5 @@ class LogLinearLikelihood:
             rise = grid.rise @ baseline + 1e-100  # so that a flat segment needs no case of its own
             size = self._widths[:, None] * np.exp(level) / rise
             before = self._earlier @ (size * np.expm1(rise))
-            return _totals(*self._arrays, beta, level, rise, size, before) + self._constant
+            own = beta, level, rise, size, before, np.abs(rise).max(axis=1, initial=0.0)
+            return _totals(*self._arrays, *own) + self._constant

@@ -18,8 +18,25 @@ _LOG2_LOW = 1.9082149292705877e-10
 _ROUND = 1.5 * 2**52
 _ROUND_BITS = int(np.float64(_ROUND).view(np.int64))
 _ROOT_HALF_BITS = int(np.sqrt(0.5).view(np.int64))
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13, 1, -1))
-_LOG_SERIES = tuple(2 / k for k in range(21, 1, -2))
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(2, 14))
+_LOG_SERIES = tuple(2 / k for k in range(3, 27, 2))
+#: Within this distance of 0, the series of expm1 is exact to the last place.
+NEAR = math.log(2) / 2
+
+
+@_inlined
+def _series(c: tuple[float, ...], x: float) -> float:
+    """A polynomial of 12 terms by Estrin's scheme, whose steps need not wait for one another."""
+    square = x * x
+    low = c[0] + c[1] * x + square * (c[2] + c[3] * x)
+    middle = c[4] + c[5] * x + square * (c[6] + c[7] * x)
+    high = c[8] + c[9] * x + square * (c[10] + c[11] * x)
+    return low + square * square * (middle + square * square * high)
+
+
+@_inlined
+def expm1_near(x: float) -> float:
+    return x + x * x * _series(_EXP_SERIES, x)
 
 
 @_inlined
@@ -30,13 +47,10 @@ def _reduced(x: float) -> tuple[float, float, float]:
     rounded = x * (1 / math.log(2)) + _ROUND
     whole = rounded - _ROUND
     rest = x - whole * _LOG2_HIGH - whole * _LOG2_LOW
-    series = 0.0
-    for term in _EXP_SERIES:
-        series = series * rest + term
     power = np.float64(rounded).view(np.int64) - _ROUND_BITS
     first = np.int64((power >> 1) + 1023 << 52).view(np.float64)
     second = np.int64(power - (power >> 1) + 1023 << 52).view(np.float64)
-    return rest + rest * rest * series, float(first), float(second)
+    return expm1_near(rest), float(first), float(second)
 
 
 @_inlined
@@ -62,9 +76,8 @@ def log(x: float) -> float:
     whole = (
         float(np.int64(power + _ROUND_BITS).view(np.float64)) - _ROUND - (100.0 if tiny else 0.0)
     )
-    s, series = rest / (2 + rest), 0.0
-    for term in _LOG_SERIES:
-        series = series * (s * s) + term
+    s = rest / (2 + rest)
+    series = _series(_LOG_SERIES, s * s)
     found = whole * _LOG2_HIGH + (rest - (s * (rest - s * s * series) - whole * _LOG2_LOW))
     found = found if x < np.inf else x
     return found if x > 0 else (-np.inf if x == 0 else np.nan)
