@@ -164,6 +164,25 @@ def test_other_standard_errors_agree_with_the_profile(method, se):
     assert 0.5 < widths[0] / widths[1] < 1.5
 
 
+def test_heavy_ties_are_announced_and_both_remedies_remove_the_bias():
+    rng = np.random.default_rng(0)
+    x = rng.integers(2, size=4000)
+    time = rng.exponential(size=len(x)) / np.exp(0.7 * x)
+    seen, formula = np.ceil(2 * time) / 2, "Interval(left, right) ~ x"
+    tied = {"left": seen, "right": seen, "x": x}
+    for method in bi.CoxPH.methods:
+        fit = bi.CoxPH(formula, tied).fit(method, se="none")
+        assert fit.coef["x"] < 0.55 and any("are tied" in line for line in fit.warnings)
+    fine = np.ceil(100 * time) / 100
+    for model in (
+        bi.CoxPH(formula, tied, ties="discrete"),
+        bi.CoxPH(formula, tied | {"left": seen - 0.5}),
+        bi.CoxPH(formula, tied | {"left": fine, "right": fine}),
+    ):
+        fit = model.fit()
+        assert fit.coef["x"] == pytest.approx(0.7, abs=0.1) and not fit.warnings
+
+
 def test_em_refuses_the_discrete_rule():
     with pytest.raises(ValueError, match="Breslow"):
         bundled(bi.CoxPH, "cosmesis", ties="discrete").fit("em")

@@ -3,6 +3,9 @@
 from dataclasses import replace
 from typing import Any, Unpack
 
+import numpy as np
+
+from bayes_ic.data.rows import Rows
 from bayes_ic.errors import choose, whole_number
 from bayes_ic.families.cox_em import Stopping, em_estimate
 from bayes_ic.families.fitting import Estimate
@@ -11,6 +14,24 @@ from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.sampling import Bayes
 from bayes_ic.families.stepwise import StepModel, step_estimate
 from bayes_ic.inference.priors import PriorChoices
+
+#: Breslow's rule shrinks a coefficient by about half the share at risk that ties with an event.
+HEAVY_TIES = 0.1
+
+
+def _tied_share(rows: Rows) -> float:
+    """The mean, over events, of the share of those at risk who have one at the same exact time."""
+    times, at = np.unique(rows.left[rows.exact], return_inverse=True)
+    events = np.bincount(at, rows.weight[rows.exact])
+    times, events = times[events > 1], events[events > 1]
+    if not len(times):
+        return 0.0
+    joined, gone = (
+        np.bincount(np.searchsorted(times, own, "right"), rows.weight, len(times) + 1)
+        for own in (rows.entry, rows.midpoints)
+    )
+    at_risk = np.maximum(np.cumsum(joined - gone)[:-1], events)
+    return float(events @ ((events - 1) / at_risk) / (rows.weight @ np.isfinite(rows.right)))
 
 
 class CoxPH(Model):
@@ -54,7 +75,7 @@ class CoxPH(Model):
 
     def _fit_npmle(self) -> Estimate:
         problem = self._steps.problem(self._data.rows)
-        return step_estimate(problem, problem.maximum(), self._coefficients())
+        return self._minding_ties(step_estimate(problem, problem.maximum(), self._coefficients()))
 
     def _fit_em(
         self, m: int = 20, tolerance: float = 1e-9, max_iter: int = 30_000, accelerate: bool = True
@@ -66,13 +87,23 @@ class CoxPH(Model):
             )
         stopping = Stopping(tolerance, whole_number("max_iter", max_iter, 1), accelerate)
         model = replace(self._steps, breslow=False)
-        return em_estimate(
+        estimate = em_estimate(
             model,
             self._data.rows.in_order(),
             self._coefficients(),
             stopping,
             whole_number("m", m, 2),
         )
+        return self._minding_ties(estimate)
+
+    def _minding_ties(self, estimate: Estimate) -> Estimate:
+        rows = self._data.rows
+        if self._steps.breslow and rows.x.shape[1] and _tied_share(rows) > HEAVY_TIES:
+            estimate.remarks.append(
+                "Many exact times are tied, so Breslow's rule biases coefficients towards zero. "
+                "Give rounded times as intervals, or use ties='discrete'."
+            )
+        return estimate
 
     def _posterior(self, priors: PriorChoices) -> Bayes:
         self._refuse_paths("sample()")

@@ -26,7 +26,8 @@ from bayes_ic.results.uncertainty import Point, quantiles
 
 SELECTED = (
     "These terms were chosen from the data, so their standard errors and limits are too small. "
-    "Limits of curves and contrasts allow for the search, unless they are from the bootstrap."
+    "Limits of curves and contrasts allow for the search, and err on the wide side, "
+    "unless they are from the bootstrap."
 )
 #: Hazard ratios that typically drift by less than this, on the log scale, count as constant.
 NEGLIGIBLE = 0.1
