@@ -43,9 +43,9 @@ def label(name):
     return f"{first} `{function}`{rest}"
 
 
-def short(value):
-    """Two significant digits, without an exponent."""
-    return f"{value:,.{max(0, 1 - math.floor(math.log10(value)))}f}"
+def short(value, digits=2):
+    """At least so many significant digits, without an exponent."""
+    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(value)))}f}"
 
 
 def judged(text, met):
@@ -85,7 +85,7 @@ class Figures:
         for job, mine, peer, theirs, aim in self._races(start_up, nuts):
             other = ["missing", ""]
             if theirs:
-                other = [short(theirs), judged(f"{theirs / mine:,.3g}", theirs / mine >= aim)]
+                other = [short(theirs), judged(short(theirs / mine, 3), theirs / mine >= aim)]
             lines.append([job, short(mine), peer, *other, f"{aim:.3g}"])
         return markdown(["Job", "Seconds", "Peer", "Seconds", "Ratio", "Aim"], lines)
 
