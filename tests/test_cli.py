@@ -153,7 +153,7 @@ def test_nothing_is_overwritten_unasked_or_half_written(run, tmp_path, monkeypat
     assert [run(*arguments)[0], run(*arguments)[0], run(*arguments, "--force")[0]] == [0, 2, 0]
     before = {item: item.read_bytes() for item in (tmp_path / "bayes-ic-results").iterdir()}
 
-    def interrupt(*arguments):
+    def interrupt(*arguments, **options):
         raise KeyboardInterrupt
 
     monkeypatch.setattr(import_module("bayes_ic.cli.fit"), "report", interrupt)
