@@ -39,11 +39,12 @@ def build(family, data, **arguments):
     return FAMILIES[family](f"Interval(left, right) ~ {terms}", data, **CASES[family], **arguments)
 
 
-def run(model, kind):
+def run(model, kind, **sampling):
     if kind == "fit":
         few = {"n_boot": 30} if isinstance(model, bi.LocalLikelihoodPH) else {}
         return model.fit(random_seed=1, progressbar=False, **few)
-    return draw(model, method="laplace" if model._bayes.target.suits_laplace else "nuts")
+    method = "laplace" if model._bayes.target.suits_laplace else "nuts"
+    return draw(model, method=method, **sampling)
 
 
 @cache
@@ -181,8 +182,9 @@ def test_plots(family, kind):
 @kinds
 def test_counts_give_exactly_the_expanded_rows(family, kind):
     data = mixed(90).assign(n=np.arange(90) % 4)
-    counted = quietly(run, build(family, data, weights="n"), kind)
-    expanded = quietly(run, build(family, data.loc[data.index.repeat(data["n"])]), kind)
+    few = {"draws": 200, "chains": 2}  # the draws must be equal to the last bit
+    counted = quietly(run, build(family, data, weights="n"), kind, **few)
+    expanded = quietly(run, build(family, data.loc[data.index.repeat(data["n"])]), kind, **few)
     assert counted.summary().equals(expanded.summary())
     assert counted.survival(NEW, [1, 2]).equals(expanded.survival(NEW, [1, 2]))
     if kind == "sample":
