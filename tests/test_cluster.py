@@ -1,6 +1,8 @@
 """Resampling on a real Dask cluster, whose scheduler and two workers run on the loopback."""
 
 import os
+import subprocess
+import sys
 
 import joblib
 import pytest
@@ -30,13 +32,25 @@ class Crash(WorkerPlugin):
 
 
 @pytest.fixture(scope="module")
-def client():
-    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, **where) as cluster,
-        Client(cluster) as own,
-    ):
-        yield own
+def scheduler():
+    where, workers = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}, []
+    with LocalCluster(n_workers=0, **where) as cluster, Client(cluster) as own:
+        yield own, workers
+        for worker in workers:
+            worker.kill()
+            worker.wait()
+
+
+@pytest.fixture
+def client(scheduler):
+    """Two live workers. They are started here, as Dask does not always replace one that dies."""
+    own, workers = scheduler
+    command = [sys.executable, "-m", "distributed.cli.dask_worker", own.scheduler.address]
+    command += ["--no-nanny", "--nthreads=1", "--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
+    while sum(worker.poll() is None for worker in workers) < 2:
+        workers.append(subprocess.Popen(command, cwd=study.ROOT))
+    own.wait_for_workers(2, timeout=120)
+    return own
 
 
 def bootstrap(folder):
@@ -61,7 +75,6 @@ def simulation(folder):
 @pytest.mark.parametrize("job", [bootstrap, permutations, simulation])
 def test_a_cluster_gives_the_result_of_one_process_even_if_a_worker_dies(client, job, tmp_path):
     wanted, marker = job(tmp_path / "alone"), tmp_path / "crashed"
-    client.wait_for_workers(2)
     with joblib.parallel_config(backend="dask"):
         assert job(tmp_path / "whole") == wanted
         client.register_plugin(Crash(marker), name="crash")
@@ -74,7 +87,6 @@ def where(rng):
 
 
 def test_tasks_run_on_the_workers_with_one_thread_each(client):
-    client.wait_for_workers(2)
     with joblib.parallel_config(backend="dask"):
         processes, counts = zip(*repeat(where, 60, 1, None, "", False), strict=True)
     assert set(processes) <= set(client.run(os.getpid).values())
