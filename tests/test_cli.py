@@ -84,7 +84,7 @@ def test_fit_then_predict(run, tmp_path):
 def test_every_family_is_reached(run, model):
     formula = FORMULA.replace("x + ", "" if model == "turnbull" else "x + ")
     extra = {
-        "local": ["--set", "degree=0", "--n-boot", "5"],
+        "local": ["--set", "degree=0", "--n-boot", "5", "--seed=1"],
         "piecewise": ["--cuts", "1,2"],
         "aft": ["--method", "rabinowitz", "--option", "g=normal"],
     }
@@ -189,7 +189,7 @@ def test_users_text_stays_text(run, tmp_path):
 @pytest.mark.parametrize("flag", ["--checks", "--no-checks"])
 def test_the_report_has_the_checks_unless_they_are_declined(run, tmp_path, flag):
     status, _, _ = run(
-        "fit", "study.csv", "Interval(left, right) ~ x", "--sampler", "laplace", flag
+        "fit", "study.csv", "Interval(left, right) ~ x", "--sampler=laplace", "--seed=1", flag
     )
     page = (tmp_path / "bayes-ic-results" / "report.html").read_text(encoding="utf-8")
     headings = "Against Turnbull", "Residuals", "Predictive check", "Sensitivity to the priors"
