@@ -25,6 +25,7 @@ from nutpie.compile_pymc import CompiledPyMCModel
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant, clone_replace, graph_replace, rewrite_graph
 from pytensor.graph.traversal import graph_inputs, toposort
+from pytensor.link.numba.dispatch import numba_funcify
 
 from bayes_ic.arrays import Array
 from bayes_ic.progress import waiting
@@ -35,15 +36,11 @@ _EXPAND = numba.int64(numba.uint64, numba.uint64, _DOUBLES, _DOUBLES, numba.type
 
 # nutpie reads a positive status as a divergence. ``table`` lists each array's address and shape.
 _SOURCE = """\
-def evaluate(z, table):
-{unpacked}
-    return density(z, {arguments})
-
-evaluate = njit(evaluate, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-
 def logp(size, point, gradient, value, table):
+{unpacked}
+    arguments = carray(point, size), {arguments}
     try:
-        found, slope = evaluate(carray(point, size), table)
+        found, slope = density(*arguments)
     except Exception:
         return 1
     total = value[0] = found.item()
@@ -99,7 +96,7 @@ def _build(key: str, source: str, **names: Any) -> Any:
         (draft := path.with_suffix(f".{os.getpid()}")).write_text(source)
         draft.replace(path)
     module = sys.modules[path.stem] = types.ModuleType(path.stem)
-    vars(module).update(np=np, njit=numba.njit, carray=numba.carray, pointer=_pointer, **names)
+    vars(module).update(np=np, carray=numba.carray, pointer=_pointer, **names)
     exec(compile(source, path, "exec"), vars(module))
     return numba.cfunc(_LOGP, cache=True)(module.logp)
 
@@ -122,9 +119,11 @@ def _load(logp: Any, inputs: list[Any], show: bool) -> Any:
                 stable = rewrite_graph(clone_replace(logp), include=("canonicalize", "stabilize"))
                 outputs = [stable, pytensor.grad(stable, inputs[0])]
                 function = pm.compile(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
+                # Each function that wraps the graph's would have all of it optimised once more.
+                density = numba_funcify(function.maker.fgraph)
                 with warnings.catch_warnings():
                     warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
-                    LOADED[key] = _build(key, source, density=function.vm.jit_fn)
+                    LOADED[key] = _build(key, source, density=density)
     return LOADED[key]
 
 
