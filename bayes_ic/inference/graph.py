@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pymc.model.transform.optimization import freeze_dims_and_data
 from pytensor.gradient import disconnected_grad
 
 from bayes_ic.arrays import Array
@@ -203,4 +204,5 @@ def subject_model(
             observed=intervals,
             dims=("subject", "end"),
         )
-    return model
+    # ``pm.sample`` compiles an accessor for each array that could change, which triples its wait.
+    return freeze_dims_and_data(model)
