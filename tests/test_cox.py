@@ -183,6 +183,31 @@ def test_heavy_ties_are_announced_and_both_remedies_remove_the_bias():
         assert fit.coef["x"] == pytest.approx(0.7, abs=0.1) and not fit.warnings
 
 
+def test_the_posterior_honours_the_rule_for_ties_or_says_that_it_cannot():
+    rng = np.random.default_rng(0)
+    x = rng.integers(2, size=4000)
+    time = rng.exponential(size=len(x)) / np.exp(0.7 * x)
+
+    def posterior(seen, ties):
+        data = {"t": np.minimum(seen, 2), "e": seen <= 2, "x": x}
+        model = bi.CoxPH("Surv(t, e) ~ x", data, ties=ties)
+        return draw(model, method="laplace"), model.fit()
+
+    for ties in ("breslow", "discrete"):
+        post, fit = posterior(np.ceil(2 * time) / 2, ties)
+        assert post.coef["x"] == pytest.approx(fit.coef["x"], abs=0.005)
+        assert post.warnings == fit.warnings and len(fit.warnings) == (ties == "breslow")
+    assert "counts as a density" in posterior(time, "discrete")[0].warnings[0]
+
+
+def test_ties_are_judged_within_strata():
+    site = np.arange(600) % 30
+    time = np.random.default_rng(0).geometric(0.4, 600) + site / 100
+    data = {"t": time, "x": np.arange(600) // 30 % 2, "site": site}
+    assert "are tied" in bi.CoxPH("Surv(t) ~ x", data, strata="site").fit().warnings[0]
+    assert not bi.CoxPH("Surv(t) ~ x", data).fit().warnings
+
+
 def test_em_refuses_the_discrete_rule():
     with pytest.raises(ValueError, match="Breslow"):
         bundled(bi.CoxPH, "cosmesis", ties="discrete").fit("em")

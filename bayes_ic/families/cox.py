@@ -14,24 +14,23 @@ from bayes_ic.families.model import Model, Shared
 from bayes_ic.families.sampling import Bayes
 from bayes_ic.families.stepwise import StepModel, step_estimate
 from bayes_ic.inference.priors import PriorChoices
+from bayes_ic.kernels.support import find_support
 
 #: Breslow's rule shrinks a coefficient by about half the share at risk that ties with an event.
 HEAVY_TIES = 0.1
 
 
-def _tied_share(rows: Rows) -> float:
+def _tied_share(rows: Rows, strata: int) -> float:
     """The mean, over events, of the share of those at risk who have one at the same exact time."""
-    times, at = np.unique(rows.left[rows.exact], return_inverse=True)
-    events = np.bincount(at, rows.weight[rows.exact])
-    times, events = times[events > 1], events[events > 1]
-    if not len(times):
+    exact = rows.left[rows.exact]
+    if len(np.unique(exact)) == rows.weight @ rows.exact:
         return 0.0
-    joined, gone = (
-        np.bincount(np.searchsorted(times, own, "right"), rows.weight, len(times) + 1)
-        for own in (rows.entry, rows.midpoints)
-    )
-    at_risk = np.maximum(np.cumsum(joined - gone)[:-1], events)
-    return float(events @ ((events - 1) / at_risk) / (rows.weight @ np.isfinite(rows.right)))
+    # Someone whose event lies in an interval counts as at risk for half of it.
+    support, weight = find_support(rows, strata, False, breslow=True), rows.weight
+    at_risk = support.cover(support.entry, support.low, weight)
+    at_risk += support.cover(support.low, support.high, weight / 2)
+    tied = np.bincount(support.low, weight * rows.exact, len(support))
+    return float(tied @ ((tied - 1) / np.maximum(at_risk, 1)) / (weight @ np.isfinite(rows.right)))
 
 
 class CoxPH(Model):
@@ -96,15 +95,22 @@ class CoxPH(Model):
         )
         return self._minding_ties(estimate)
 
-    def _minding_ties(self, estimate: Estimate) -> Estimate:
-        rows = self._data.rows
-        if self._steps.breslow and rows.x.shape[1] and _tied_share(rows) > HEAVY_TIES:
-            estimate.remarks.append(
+    def _minding_ties[T: (Estimate, Bayes)](self, found: T) -> T:
+        rows, strata = self._data.rows, self._data.strata
+        if self._steps.breslow and rows.x.shape[1] and _tied_share(rows, strata) > HEAVY_TIES:
+            found.remarks.append(
                 "Many exact times are tied, so Breslow's rule biases coefficients towards zero. "
                 "Give rounded times as intervals, or use ties='discrete'."
             )
-        return estimate
+        return found
 
     def _posterior(self, priors: PriorChoices) -> Bayes:
         self._refuse_paths("sample()")
-        return increment_posterior(self._data, self._beta(priors), self._coefficients(), priors)
+        beta, discrete = self._beta(priors), not self._steps.breslow
+        found = increment_posterior(self._data, beta, self._coefficients(), priors, discrete)
+        if discrete and found.target.rows.exact.any():
+            found.remarks.append(
+                "There are too many distinct times for each to end a cell, so an exact one counts "
+                "as a density in spite of ties='discrete'. Give rounded times as intervals."
+            )
+        return self._minding_ties(found)

@@ -39,9 +39,10 @@ def with_frailty(bayes: Bayes, data: Observations, priors: PriorChoices) -> Baye
         )
 
     start = np.append(np.zeros(count), target.start)
-    return Bayes(
-        replace(target, space=space, rows=target.rows.in_groups(count), start=start),
-        replace(
+    return replace(
+        bayes,
+        target=replace(target, space=space, rows=target.rows.in_groups(count), start=start),
+        layout=replace(
             layout,
             coefficients=Linear.of(moved(layout.coefficients)),
             parameters=Linear.of(
@@ -53,5 +54,4 @@ def with_frailty(bayes: Bayes, data: Observations, priors: PriorChoices) -> Baye
             ],
             frailty=space.size,
         ),
-        bayes.unbounded,
     )

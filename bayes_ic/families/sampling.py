@@ -1,7 +1,7 @@
 """From a family's posterior to a Posterior: the choice of sampler, and the verdict."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,6 +45,8 @@ class Bayes:
     layout: Layout
     #: The coefficients that the data put no bound on, where the target cannot show that.
     unbounded: Array | None = None
+    #: Limits on reading it that do not make the draws wrong.
+    remarks: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -164,7 +166,7 @@ def sample(
     return model._posterior_class(
         method=sampled.method,
         converged=not problems,
-        warnings=problems + remarks,
+        warnings=problems + remarks + model._bayes.remarks,
         priors=target.space.describe(),
         diagnostics=figures,
         _data=model._data,
