@@ -9,7 +9,7 @@ from scipy import integrate
 
 import bayes_ic as bi
 from bayes_ic.families.model import FAMILIES
-from tests.support import INF, draw, graph_log_likelihood, mixed, quietly
+from tests.support import INF, bundled, draw, graph_log_likelihood, mixed, quietly
 
 CASES = {
     "SplinePH": {},
@@ -77,6 +77,26 @@ def test_summaries(family, kind):
         np.testing.assert_allclose(np.sqrt(np.diag(found.covariance)), summary["se"])
     elif len(summary):
         assert list(found.idata.posterior["beta"].coords["term"]) == list(summary.index)
+
+
+@pytest.mark.parametrize(
+    ("family", "kind", "words"),
+    [
+        ("PiecewisePH", "fit", "too narrow for one time"),
+        ("LocalLikelihoodPH", "fit", "ignore smoothing bias"),
+        ("HARE", "fit", "err on the wide side"),
+        ("HARE", "sample", "prior shrinks effects"),
+    ],
+)
+def test_limits_that_miss_their_level_say_so(family, kind, words):
+    assert words in " ".join(repr(result(family, kind)).split())
+
+
+@pytest.mark.parametrize("family", [bi.AFT, bi.ProportionalOdds])
+def test_limits_that_miss_their_level_with_one_visit_say_so_only_then(family):
+    once = bundled(family, "mice")
+    assert "With one visit" in repr(once.fit())
+    assert "With one visit" not in repr(result(family.__name__, "fit"))
 
 
 @families
