@@ -21,6 +21,15 @@ def test_survival_given_a_time_is_a_ratio(family):
     assert found["lower"][1] < late / early < found["upper"][1]
 
 
+def test_a_contrast_warns_only_of_a_quantile_beyond_the_data():
+    fit = bi.Parametric(FORMULA, mixed()).fit()
+    high, low = {"x": 1.0, "g": "a"}, {"x": -1.0, "g": "b"}
+    edge = 1 - fit.survival(low, fit._data.rows.last)["estimate"][0]
+    assert fit.contrast("quantile", high, low, q=edge - 0.001)["estimate"][0] < 0
+    with pytest.warns(bi.ExtrapolationWarning, match="beyond the last observed time"):
+        fit.contrast("quantile", high, low, q=[0.5, edge + 0.001])
+
+
 @families
 def test_standardised_curves_are_the_mean_of_the_subjects_curves(family):
     data = mixed().assign(n=np.arange(120) % 3)

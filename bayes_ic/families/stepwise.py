@@ -107,6 +107,8 @@ class Problem:
 
     def degeneracy(self) -> list[str]:
         """With late entry, the estimate can die out before other subjects come in."""
+        if not self.rows.entry.any():
+            return []
         whole = self.whole
         ended = whole.within(self.infinite * 1.0) > 0
         later = ended[whole.entry] & ~whole.anchor[whole.entry]

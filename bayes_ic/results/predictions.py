@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -177,8 +178,10 @@ class Predictor:
             )
 
         found = self._bands(function, band, 1, places, level)[:, 0]
-        if measure.axis == "q":
-            times = np.array([self.band(quantity, who, places, level)[0] for who in (a, b)])
+        if measure.axis == "q":  # quantiles are slow to find, and matter only beyond the data
+            ends = [self.band("survival", who, np.array([self.last]), level) for who in (a, b)]
+            late = compress((a, b), [end[0].item() > 1 - places.max() for end in ends])
+            times = np.array([self.band(quantity, who, places, level)[0] for who in late])
         self._check_range(times if measure.axis == "q" else places, measure.axis != "q")
         with np.errstate(over="ignore"):
             return contrast_table(quantity, places, np.exp(found) if kind == "ratio" else found)
