@@ -204,7 +204,8 @@ def test_the_search_finds_planted_structure(levels):
 
 
 def test_the_posterior_weighs_non_proportionality():
-    crossing = draw(bundled(bi.HARE, "veteran", "karno"))
+    crossing = draw(bundled(bi.HARE, "veteran", "karno", penalty=3))
+    assert "penalty= has no part" in repr(crossing)
     assert crossing.nonproportionality["probability"] > 0.95
     assert "drift over time" in repr(crossing)
     flat = draw(bi.HARE(FORMULA, mixed(600), basis=["x", "g[b]", "(1 - t)+", "(1 - t)+ * g[b]"]))

@@ -211,7 +211,7 @@ class LocalLikelihoodPH(Model):
         ]
         notes = [
             "The log baseline is a Matern 5/2 Gaussian process: a counterpart of the local fit, "
-            "not the same model."
+            "not the same model. The settings of the local fit have no part in it."
         ]
         layout = Layout(
             curves, self._coefficients(), Linear.of(entries), notes + origin_note(nodes[0])

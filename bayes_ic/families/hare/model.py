@@ -42,6 +42,7 @@ class HARE(Model):
         Linear splines, or cubic ones that are linear in the tails.
     penalty : float, optional
         The price of a term, against twice the log-likelihood; log n by default, which is the BIC.
+        It concerns ``fit`` alone.
     proportional, additive : bool
         Forbid products with time, or all products.
     max_terms : int, optional
@@ -194,6 +195,8 @@ class HARE(Model):
                 "The basis is the largest that the search reached; "
                 "each term has its own prior scale."
             )
+        if self._own["penalty"] is not None:
+            layout.notes.append("penalty= has no part in this: the prior takes its place.")
         layout.notes.append(
             "The prior shrinks effects, so their limits may fall short of large ones."
         )
