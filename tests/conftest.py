@@ -1,7 +1,11 @@
+import gc
+
 import matplotlib
 import pytest
 
 matplotlib.use("Agg")
+# Compiling makes millions of objects. This halves the time spent scanning them.
+gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True)
