@@ -3,14 +3,15 @@
 import pytest
 
 from bayes_ic.families.model import FAMILIES
-from tests.support import bundled, draw
+from benchmarks.bundled_posteriors import TERMS, posterior
 
-SETS = {"cosmesis": "treatment", "cav": "sex", "diabetes": "gender", "veteran": "trt"}
-SETS |= {"channing": "gender", "mice": "group"}
+#: Their other data sets take minutes, so ``.ci/run`` checks those through the benchmark.
+SLOW = {"AFT", "HARE"}
 
 
-@pytest.mark.parametrize("name", SETS)
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize(
+    ("family", "name"),
+    [(family, name) for family in FAMILIES for name in (["cosmesis"] if family in SLOW else TERMS)],
+)
 def test_default_posterior_converges(family, name):
-    model = bundled(FAMILIES[family], name, SETS[name] if family == "Turnbull" else None)
-    assert draw(model).converged
+    assert posterior(family, name).converged
