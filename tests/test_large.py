@@ -15,6 +15,8 @@ from bayes_ic import progress, threads
 from bayes_ic.arrays import sort_keys, take
 from bayes_ic.inference.resampling import repeat
 from bayes_ic.kernels import simd
+from bayes_ic.kernels.step_merging import closer
+from bayes_ic.kernels.step_solver import feasible, rough_start, solve
 from tests.support import assert_derivatives, assert_same_posterior, draw, mixed, quietly
 
 FORMULA = "Interval(left, right) ~ x + g"
@@ -51,6 +53,20 @@ def test_packed_sort_is_the_stable_sort(bits):
     np.testing.assert_array_equal(ordered, np.sort(keys))
     for values in (rng.normal(size=(2, len(keys))).T, np.ones(len(keys)), keys % 2 * (keys > 2)):
         np.testing.assert_array_equal(take(values, order), values[order])
+
+
+@pytest.mark.parametrize("late", [False, True])
+def test_merged_rows_alone_all_but_reach_the_maximum(late):
+    data = (
+        mixed(60_000, late=late).query("left < right or x > 3").assign(n=lambda d: d.index % 3 + 1)
+    )
+    model = bi.Turnbull("Interval(left, right) ~ 1", data, entry="entry", weights="n")
+    likelihood, none = model._steps.problem(model._data.rows).likelihood, np.zeros(0)
+    start = feasible(likelihood, rough_start(likelihood))
+    best = solve(likelihood, none, start).at.value
+    assert likelihood(none, start).value < best - 100
+    assert likelihood(none, closer(likelihood, start)).value == pytest.approx(best, abs=1e-3)
+    assert model.fit().log_likelihood == pytest.approx(best, abs=1e-7)
 
 
 @pytest.mark.parametrize("dist", ["exponential", "weibull", "lognormal", "loglogistic"])

@@ -14,6 +14,7 @@ from bayes_ic.families.fitting import Estimate, undetermined
 from bayes_ic.families.gridded import origin_note
 from bayes_ic.inference.newton import UNDETERMINED, FitFailure, invert
 from bayes_ic.kernels.step_likelihood import StepLikelihood
+from bayes_ic.kernels.step_merging import closer
 from bayes_ic.kernels.step_paths import PathLikelihood, path_support
 from bayes_ic.kernels.step_solver import (
     Evaluated,
@@ -88,9 +89,8 @@ class Problem:
         if near is not None and self.model.strata == 1 and len(support) > 1:
             place = np.searchsorted(support.stop, near.likelihood.support.stop)
             moved = np.bincount(place.clip(1, len(support) - 1), near.increment, len(support))
-            found = solve(
-                self.likelihood, near.beta, feasible(self.likelihood, moved), tolerance=tolerance
-            )
+            start = closer(self.likelihood, feasible(self.likelihood, moved))
+            found = solve(self.likelihood, near.beta, start, tolerance=tolerance)
             if found.converged:
                 return found
         start = feasible(self.likelihood, rough_start(self.likelihood))

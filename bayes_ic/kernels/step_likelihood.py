@@ -149,7 +149,7 @@ class StepLikelihood:
         return np.zeros(len(self.support))
 
     @cached_property
-    def _plain_cost(self) -> Array:
+    def plain_cost(self) -> Array:
         return self.support.cover(self.support.entry, self.support.low, self.weight)
 
     def __call__(self, beta: Array, increment: Array) -> "StepEvaluated":
@@ -164,7 +164,7 @@ class StepLikelihood:
                 value += other
                 sums += more
             gain = onwards(sums[0], support.anchor)
-            cost = onwards(sums[1], support.anchor) if len(sums) > 1 else self._plain_cost
+            cost = onwards(sums[1], support.anchor) if len(sums) > 1 else self.plain_cost
             diagonal = sums[2] if odds else self._zeros
             if not odds:  # the log of survival to the left ends is linear in the increments
                 value -= cost @ increment

@@ -46,7 +46,7 @@ def _stab(low: Array, high: Array, kind: Array, chosen: Array) -> None:
 
 
 @numba.njit(cache=True, nogil=True, error_model="numpy")
-def _candidates(active: Array, gain: Array, cost: Array, tolerance: float) -> tuple[Array, bool]:
+def candidates(active: Array, gain: Array, cost: Array, tolerance: float) -> tuple[Array, bool]:
     keep, best, most, found = active.copy(), -1, tolerance, False
     for node in range(len(active) + 1):
         if node == len(active) or active[node]:
@@ -195,7 +195,7 @@ def solve(
     at, stalled = likelihood(beta, increment), 0
     for iteration in range(max_iter * bool(np.isfinite(at.value))):
         active = (at.increment > 0) | support.anchor
-        keep, violated = _candidates(active, at.gain, at.cost, np.sqrt(tolerance) / 1e3)
+        keep, violated = candidates(active, at.gain, at.cost, np.sqrt(tolerance) / 1e3)
         system, score = at.system(keep), at.score
         if hold_beta:
             parts = vars(system) | {"cross": system.cross[:, :0], "corner": system.corner[:0, :0]}

@@ -21,7 +21,7 @@ DENSE = 1200
 
 
 @numba.njit(cache=True, nogil=True)
-def _listed_edges(total: Array) -> tuple[Array, Array, Array]:
+def listed_edges(total: Array) -> tuple[Array, Array, Array]:
     """The non-zero entries above the diagonal."""
     count, most = 0, np.count_nonzero(total)
     low, high, weight = np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most)
@@ -34,7 +34,7 @@ def _listed_edges(total: Array) -> tuple[Array, Array, Array]:
 
 
 @numba.njit(cache=True, nogil=True)
-def _merged_edges(low: Array, high: Array, weight: Array, number: Array, size: int) -> Array:
+def merged_edges(low: Array, high: Array, weight: Array, number: Array, size: int) -> Array:
     total = np.zeros((size, size))
     for at in range(len(low)):
         if high[at] > low[at]:
@@ -104,9 +104,7 @@ class System:
         """Tie each node that is not kept to the one before it."""
         first, number = np.flatnonzero(keep), numbered(keep)
         if len(first) ** 2 < 4 * len(self.low) and len(first) < 3000:
-            edges = _listed_edges(
-                _merged_edges(self.low, self.high, self.weight, number, len(first))
-            )
+            edges = listed_edges(merged_edges(self.low, self.high, self.weight, number, len(first)))
         else:
             edges = _renumbered(self.low, self.high, self.weight, number)
         diagonal, cross = (np.add.reduceat(part, first) for part in (self.diagonal, self.cross))
