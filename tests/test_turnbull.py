@@ -133,6 +133,25 @@ def test_the_iterative_linear_solver_agrees_with_the_dense_one(monkeypatch):
     np.testing.assert_allclose(*(f.survival(times=[1, 2])["lower"] for f in (dense, sparse)))
 
 
+def test_many_narrow_intervals_are_factorised_as_a_band_with_the_same_result(monkeypatch):
+    rng = np.random.default_rng(0)
+    x, (before, after) = rng.normal(size=4000), rng.uniform(0, 0.002, (2, 4000))
+    time = rng.exponential(size=4000) * np.exp(x / 2)
+    data = {"left": time * (1 - before), "right": time * (1 + after), "x": x}
+    model = bi.CoxPH("Interval(left, right) ~ x", data)
+
+    def answers():
+        fit = model.fit()
+        assert len(fit._errors.theta) > 1200
+        return [*fit.summary().iloc[0], *fit.survival(times=[1, 2])["lower"]]
+
+    with monkeypatch.context() as patch:
+        patch.delattr(step_system, "_conjugate_gradients")
+        banded = answers()
+    monkeypatch.setattr(step_system, "DENSE", 0)
+    np.testing.assert_allclose(banded, answers(), rtol=1e-6)
+
+
 def test_long_curves_have_exact_limits_at_any_times():
     time = np.random.default_rng(0).exponential(size=3000)
     curve = bi.Turnbull("Surv(time) ~ 1", {"time": time}).fit().survival(times=[0.01, 1, 5])

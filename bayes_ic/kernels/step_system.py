@@ -16,7 +16,8 @@ from scipy.linalg import lapack
 from bayes_ic.arrays import Array
 from bayes_ic.kernels.support import numbered
 
-#: Up to this many nodes the matrix is factorised; above, it is solved by conjugate gradients.
+#: The matrix is factorised up to this many nodes, or if it is a band that costs about as much.
+#: Otherwise it is solved by conjugate gradients.
 DENSE = 1200
 
 
@@ -128,16 +129,29 @@ class System:
         return (self._degree + self.diagonal + ridge * np.where(scale > 0, scale, 1.0))[self._free]
 
     @cached_property
+    def _free_edges(self) -> tuple[tuple[Array, Array, Array], int]:
+        """The edges among the free nodes, and the number of bands that hold them."""
+        number = np.where(self.anchor, -1, numbered(~self.anchor))
+        low, high, _ = edges = _renumbered(self.low, self.high, self.weight, number)
+        return edges, 1 + int((high - low).max(initial=0))
+
+    @cached_property
+    def _is_small(self) -> bool:
+        size, bands = len(self._free), self._free_edges[1]
+        # With no more than the central bands, conjugate gradients end at their first step.
+        return size <= DENSE or (bands > 2 and size * bands <= min(DENSE**3 / bands, 2e7))
+
+    @cached_property
     def _direct(self) -> Callable[[Array], Array]:
         """Solves by Cholesky's factor, which is a band if no interval is long."""
-        number = np.where(self.anchor, -1, numbered(~self.anchor))
-        low, high, weight = _renumbered(self.low, self.high, self.weight, number)
-        bands = 1 + int((high - low).max(initial=0))
+        (low, high, weight), bands = self._free_edges
         bands *= 2 * bands < len(self._free)
         factorise, solve = (
             (lapack.dpbtrf, lapack.dpbtrs) if bands else (lapack.dpotrf, lapack.dpotrs)
         )
-        for ridge in (1e-13, *10.0 ** np.arange(-9, 2)):  # the likelihood need not be concave
+        # A ridge distorts the answer by its size times the square of the number of nodes.
+        least = 1e-13 if len(self._free) <= DENSE else 1e-15
+        for ridge in (least, *10.0 ** np.arange(-9, 2)):  # the likelihood need not be concave
             factor, failed = factorise(
                 _lower(low, high, weight, self._main(ridge), bands), lower=True
             )
@@ -161,7 +175,7 @@ class System:
         found = np.zeros(right.shape)
         if not len(self._free) or not right.shape[1]:
             return found
-        if len(self._free) <= DENSE:
+        if self._is_small:
             found[self._free] = self._direct(right[self._free])
         else:
             found[self._free] = _conjugate_gradients(*self._sparse, right[self._free])
