@@ -136,4 +136,5 @@ class Figures:
             ax.spines[["top", "right"]].set_visible(False)
             if ax.lines:
                 ax.legend(frameon=False, loc="lower right", fontsize=9)
+        ax.set_ylim(bottom=ax.get_ylim()[0] / 5)  # room for the legends
         figure.savefig(path, dpi=110)
