@@ -5,6 +5,7 @@ The arguments name the families; without any, all run. The exit status is 1 if o
 
 import sys
 import time
+import warnings
 
 import bayes_ic as bi
 from bayes_ic.families.model import FAMILIES
@@ -33,6 +34,9 @@ def posterior(family, name):
 
 
 def main(families):
+    # As in the tests, neither of these may pass.
+    warnings.simplefilter("error", bi.DataWarning)
+    warnings.filterwarnings("error", category=RuntimeWarning, module="bayes_ic")
     doubtful = False
     for family in families:
         for name in TERMS:
