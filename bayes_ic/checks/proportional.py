@@ -150,7 +150,9 @@ def check_proportional_hazards(result: Result, level: float = 0.95) -> Check:
     frailty = data.roles.frailty
     if frailty is not None:
         roles = replace(data.roles, frailty=None, cluster=frailty)
-        data = replace(data, roles=roles, table=replace(data.table, cluster=data.table.group))
+        data = replace(
+            data, roles=roles, table=replace(data.table, cluster=cast(Any, data.table.group)[:, 0])
+        )
     elif likely_bias(data):  # a spline for each small stratum would be slow, and biased
         frailty, rows = ", ".join(data.stratifiers), data.table
         cluster = rows.stratum if rows.cluster is None else rows.cluster

@@ -1,7 +1,7 @@
 """A fitted right side, which codes new covariates as it coded the data."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +11,7 @@ import pandas as pd
 
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns, limits, marks
+from bayes_ic.data.extras import Extras
 from bayes_ic.data.formula.evaluation import Evaluator, Memory
 from bayes_ic.data.formula.matrix import matrix_of, term_name, values_of
 from bayes_ic.data.formula.terms import RightSide
@@ -30,9 +31,11 @@ class Design:
     codes: dict[str, dict[str, float]]
     evaluator: Callable[..., Evaluator]
     memory: Memory
-    #: The names of the matrix's columns, and which of them each of the formula's terms makes.
+    #: The names of the linear columns, and which of them each of the formula's terms makes.
     names: list[str]
     groups: dict[str, list[int]]
+    #: The columns that follow them in the matrix.
+    extras: Extras
     #: What the user may not have meant.
     doubts: list[str]
     #: Only if the formula runs the user's own code.
@@ -46,6 +49,7 @@ class Design:
         weight: Array,
         codes: dict[str, dict[str, float]],
         evaluator: Callable[..., Evaluator],
+        stratifiers: Sequence[str] = (),
     ) -> tuple["Design", Array]:
         """Learn the coding from cleaned, complete covariates, and return their matrix."""
         frame = marks.marked(frame[terms.variables], codes)
@@ -54,6 +58,9 @@ class Design:
         memory = _learnt_from_repeats(terms, frame, weight, evaluator) if counted else {}
         evaluate = evaluator(frame, memory, weight)
         x, names, groups = matrix_of(terms, evaluate)
+        extras = Extras.fit(terms, evaluate, x, levels, stratifiers)
+        if extras.width:
+            x = np.hstack([x, extras.matrix(terms, evaluate)])
         design = cls(
             terms=terms,
             levels=levels,
@@ -67,11 +74,16 @@ class Design:
             memory=memory,
             names=names,
             groups=groups,
+            extras=extras,
             doubts=list(dict.fromkeys(terms.doubts + evaluate.doubts)),
         )
-        if foreign := [text for text, node in terms.factors.items() if node.foreign]:
-            witnesses = Witnesses.among(frame, x, design.columns_using(foreign), design.clean)
-            design = replace(design, witnesses=witnesses)
+        suspects = design.columns_using(
+            [text for text, own in terms.factors.items() if own.foreign]
+        )
+        if any(node.foreign for node in terms.extra_nodes):
+            suspects += range(len(names), design.width)
+        if suspects:
+            design = replace(design, witnesses=Witnesses.among(frame, x, suspects, design.clean))
         if counted:
             design.refuse_dependent("used with weights")
         return design, x
@@ -80,10 +92,15 @@ class Design:
     def coding(self) -> "Coding":
         ordered = {name: bool(dtype.ordered) for name, dtype in self.categorical.items()}
         transforms = {text: state for text, state in self.memory.items() if state}
-        return Coding(self.levels, ordered, self.codes, transforms, self.names, self.groups)
+        columns = self.names, self.groups, self.extras
+        return Coding(self.levels, ordered, self.codes, transforms, *columns)
+
+    @property
+    def width(self) -> int:
+        return len(self.names) + self.extras.width
 
     def columns_of(self, variable: str) -> list[int]:
-        """The columns of the matrix that depend on one column of the data."""
+        """The linear columns that depend on one column of the data."""
         factors = self.terms.factors
         return self.columns_using([text for text in factors if variable in factors[text].columns])
 
@@ -91,7 +108,8 @@ class Design:
         """For each column of the data, those that depend on it alone; failing any, on it at all."""
         every = {name: self.columns_of(name) for name in self.terms.variables}
         uses = Counter(at for own in every.values() for at in own)
-        return {name: [at for at in own if uses[at] == 1] or own for name, own in every.items()}
+        alone = {name: [at for at in own if uses[at] == 1] for name, own in every.items()}
+        return {name: alone[name] or own for name, own in every.items() if own}
 
     def columns_using(self, factors: list[str]) -> list[int]:
         terms = [t for t in self.terms.formula if any(f.expr in factors for f in t.factors)]
@@ -119,13 +137,19 @@ class Design:
 
     def coded(self, cleaned: pd.DataFrame) -> Array:
         """The matrix of these rows, taking it on trust that each depends on itself alone."""
-        evaluate = self.evaluator(marks.marked(cleaned, self.codes), self.memory)
-        return matrix_of(self.terms, evaluate).x
+        evaluate = self._evaluating(cleaned)
+        x = matrix_of(self.terms, evaluate).x
+        return np.hstack([x, self.extras.matrix(self.terms, evaluate)]) if self.extras.width else x
+
+    def _evaluating(self, cleaned: pd.DataFrame) -> Evaluator:
+        return self.evaluator(marks.marked(cleaned, self.codes), self.memory)
 
     def matrix(self, cleaned: pd.DataFrame) -> Array:
         """The matrix of new rows. Refuses if one row's values could depend on the others."""
         self.refuse_dependent("predicted from")
         x = self.coded(cleaned)
+        if self.extras.smooths:
+            self.extras.check_range(self.terms, self._evaluating(cleaned))
         if self.witnesses is not None:
             self._refuse(self.witnesses.changed_beside(self.coded, cleaned, x), "predicted from")
         return x
@@ -139,7 +163,10 @@ class Design:
         self._refuse(self._changed_alone, use)
 
     def _refuse(self, changed: list[int], use: str) -> None:
-        if terms := [term for term, own in self.groups.items() if set(own) & set(changed)]:
+        terms = [term for term, own in self.groups.items() if set(own) & set(changed)]
+        if max(changed, default=-1) >= len(self.names):
+            terms += [node.text for node in self.terms.extra_nodes if node.foreign]
+        if terms:
             raise DataError(
                 f"The value of {listed(terms)} for one row depends on the other rows, or on "
                 f"something that has changed since the fit, so it cannot be {use}. Use center() "
@@ -147,7 +174,7 @@ class Design:
             )
 
 
-@record("coding", "levels", "ordered", "codes", "transforms", "names", "groups")
+@record("coding", "levels", "ordered", "codes", "transforms", "names", "groups", "extras")
 @dataclass(frozen=True)
 class Coding:
     """All that a design learnt from the data, as plain values."""
@@ -159,6 +186,7 @@ class Coding:
     transforms: Memory
     names: list[str]
     groups: dict[str, list[int]]
+    extras: Extras
 
     def check_loaded(self) -> None:
         """Knots and levels decide how many columns are made."""
@@ -178,6 +206,7 @@ class Coding:
             memory=self.transforms,
             names=self.names,
             groups=self.groups,
+            extras=self.extras,
             doubts=[],
         )
 
@@ -198,11 +227,17 @@ def _learnt_from_repeats(
     terms: RightSide, frame: pd.DataFrame, weight: Array, evaluator: Callable[..., Evaluator]
 ) -> Memory:
     """The user's code knows no weights, so ``x.mean()`` must see each row as often as it counts."""
-    values_of(terms, trial := evaluator(frame, {}, weight))
-    nodes = [node for factor in terms.factors.values() for node in factor.walk()]
+
+    def learn(evaluate: Evaluator) -> Evaluator:
+        values_of(terms, evaluate)
+        for node in terms.extra_nodes:
+            evaluate(node)
+        return evaluate
+
+    trial = learn(evaluator(frame, {}, weight))
+    nodes = [node for whole in terms.nodes for node in whole.walk()]
     if not any(trial.memory.get(node.text) for node in nodes if node.foreign and node.columns):
         return {}
     limits.check_rows(int(weight.sum()))
     repeated = frame.iloc[np.repeat(np.arange(len(frame)), weight.astype(int))]
-    values_of(terms, evaluate := evaluator(repeated, {}, np.ones(len(repeated))))
-    return evaluate.memory
+    return learn(evaluator(repeated, {}, np.ones(len(repeated)))).memory

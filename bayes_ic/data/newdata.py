@@ -11,7 +11,7 @@ from bayes_ic.arrays import Array
 from bayes_ic.data import columns
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.paths import Paths, Pieces, measurements
-from bayes_ic.data.rows import Subjects
+from bayes_ic.data.rows import UNKNOWN, Subjects
 from bayes_ic.errors import DataError, listed
 
 
@@ -51,12 +51,12 @@ def in_words(shown: pd.DataFrame, at: int) -> str:
 def check_setting(data: Observations, values: Any, what: str) -> pd.DataFrame:
     """A table that sets some of the model's covariates. A dict may set nothing else."""
     given = columns.as_frame(values, what)
-    known = [*data.design.terms.variables, *data.stratifiers, data.roles.frailty]
+    known = [*data.design.terms.variables, *data.stratifiers, *data.design.terms.grouping_columns]
     used = given.columns.isin(known)
     if not used.any() or (isinstance(values, Mapping) and not used.all()):
         raise DataError(
             f"{what} sets {listed(given.columns) or 'nothing'}; the model's covariates are "
-            f"{listed(filter(None, known)) or 'none'}."
+            f"{listed(known) or 'none'}."
         )
     return given.loc[:, used]
 
@@ -84,19 +84,43 @@ def encode(
     else:
         shown, subjects = _along(data, frame, paths)
     if data.stratifiers:
-        for name in data.stratifiers:
-            shown[name] = _levels(data, frame, name)
-        known = pd.MultiIndex.from_frame(data.strata_table)
-        stratum = known.get_indexer(pd.MultiIndex.from_frame(shown[list(data.stratifiers)]))
-        remedy = f"The known groups are {listed(data.stratum_labels)}."
-        columns.refuse(frame.index, stratum < 0, "The combination of levels is new", remedy)
+        stratum = _place_in(data.strata_table, data.stratum_labels, data, frame, shown)
         subjects = replace(subjects, stratum=stratum)
-    group: Array = np.zeros(len(frame), dtype=np.intp)
-    if (shared := data.roles.frailty) is not None and shared in frame.columns:
-        shown[shared] = _levels(data, frame, shared)
-        group = shown[shared].cat.codes.to_numpy(dtype=np.intp)
-    subjects = replace(subjects.rescaled(data.centre, data.spread), group=group)
-    return shown.reset_index(drop=True), subjects
+    if data.groupings:
+        subjects = replace(subjects, group=_groups(data, frame, shown))
+    return shown.reset_index(drop=True), data.rescaled(subjects)
+
+
+def _groups(data: Observations, frame: pd.DataFrame, shown: pd.DataFrame) -> Array:
+    """Each subject's levels of the factors that newdata names, which ``shown`` gains."""
+    found = np.full((len(frame), len(data.groupings)), UNKNOWN, dtype=np.intp)
+    for at, table in enumerate(data.group_tables):
+        if table.columns.isin(frame.columns).all():
+            found[:, at] = _place_in(table, data.group_labels[at], data, frame, shown)
+    for grouping in data.groupings:
+        if idle := [name for name in grouping.columns if name in frame and name not in shown]:
+            raise DataError(
+                f"newdata has {listed(idle)}, but a group of {grouping.name!r} needs all of "
+                f"{listed(grouping.columns)}. Add the others, or leave it out."
+            )
+    return found
+
+
+def _place_in(
+    known: pd.DataFrame,
+    labels: list[Any],
+    data: Observations,
+    frame: pd.DataFrame,
+    shown: pd.DataFrame,
+) -> Array:
+    """Each subject's row among the known combinations of some columns, which ``shown`` gains."""
+    for name in known.columns:
+        shown[name] = _levels(data, frame, name)
+    given = pd.MultiIndex.from_frame(shown[known.columns])
+    place = pd.MultiIndex.from_frame(known).get_indexer(given)
+    remedy = f"The known groups are {listed(labels)}."
+    columns.refuse(frame.index, place < 0, "The combination of levels is new", remedy)
+    return place
 
 
 def _levels(data: Observations, frame: pd.DataFrame, name: str) -> pd.Categorical:

@@ -12,12 +12,13 @@ import pandas as pd
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns, limits
 from bayes_ic.data.design import Coding, Design
+from bayes_ic.data.extras import Grouping
 from bayes_ic.data.formula.evaluation import Evaluator
 from bayes_ic.data.formula.first_release import FirstReleaseEvaluator
 from bayes_ic.data.formula.parsing import Names, not_storable, split
 from bayes_ic.data.formula.terms import RightSide
 from bayes_ic.data.responses import parse_response
-from bayes_ic.data.rows import Rows, collapse
+from bayes_ic.data.rows import Rows, Subjects, collapse
 from bayes_ic.records import record, require
 
 
@@ -85,10 +86,15 @@ class Standardisation:
     spread: Array
 
     @classmethod
-    def of(cls, rows: Rows) -> "Standardisation":
+    def of(cls, rows: Rows, design: Design) -> "Standardisation":
+        """Of the columns after the linear ones, only the offset is changed: it is centred."""
         seen, weight = rows.experienced()
         centre = weight @ seen.x / rows.count
-        return cls(centre, np.sqrt(weight @ (seen.x - centre) ** 2 / rows.count))
+        spread = np.sqrt(weight @ (seen.x - centre) ** 2 / rows.count)
+        place = np.arange(design.width)
+        linear = place < len(design.names)
+        centred = linear | (place == design.extras.offset)
+        return cls(np.where(centred, centre, 0.0), np.where(linear, spread, 1.0))
 
 
 def informative(rows: Rows) -> Array:
@@ -139,7 +145,7 @@ class Observations:
         names = Names(source.columns, None, lenient=roles.first_release)
         left_side, right_side = split(roles.formula)
         parse_response(left_side, names)
-        terms = RightSide.parse(right_side, names)
+        terms = RightSide.parse(right_side, names).with_frailty(roles.frailty)
         design = coding.design(
             RightSide.parse("1", names) if roles.by_group else terms,
             FirstReleaseEvaluator if roles.first_release else Evaluator,
@@ -151,14 +157,15 @@ class Observations:
         table, design = self.table, self.design
         require(len(self.frame) == len(table), "the table's length")
         require(table.stratum.max() < self.strata, "a row's stratum")
-        widths = table.x.shape[1], len(self.centre), len(self.spread)
-        require([width == len(design.names) for width in widths], "the number of terms")
+        scaling = self.standardisation
+        widths = table.x.shape[1], len(scaling.centre), len(scaling.spread)
+        require([width == design.width for width in widths], "the number of terms")
         if self.roles.first_release:  # it coded the fitted rows in their own types, not as these
             return
         again = design.coded(design.clean(self.frame[:20]))
         require(again.shape == table.x[:20].shape, "the formula")
         if self.roles.id is None:  # paths may begin before time 0
-            require(np.abs(again - table.x[:20]) <= 1e-6 * self.spread, "the formula's coding")
+            require(np.abs(again - table.x[:20]) <= 1e-6 * scaling.spread, "the formula's coding")
 
     @cached_property
     def strata_table(self) -> pd.DataFrame:
@@ -180,6 +187,30 @@ class Observations:
         rows = self.strata_table.astype(object).itertuples(index=False)
         return [", ".join(map(str, row)) for row in rows]
 
+    @property
+    def groupings(self) -> list[Grouping]:
+        """The grouping factors of the random effects."""
+        return self.design.extras.groupings
+
+    @cached_property
+    def group_tables(self) -> list[pd.DataFrame]:
+        """For each grouping factor, the values of its columns at each level."""
+        found = []
+        for at, grouping in enumerate(self.groupings):
+            first = np.unique(cast(Array, self.table.group)[:, at], return_index=True)[1]
+            found.append(self.frame[list(grouping.columns)].iloc[first].reset_index(drop=True))
+        return found
+
+    @cached_property
+    def group_labels(self) -> list[list[Any]]:
+        """For each grouping factor, its levels: a column's values, or several joined as text."""
+        return [
+            table.iloc[:, 0].tolist()
+            if table.shape[1] == 1
+            else [":".join(map(str, row)) for row in table.astype(object).itertuples(index=False)]
+            for table in self.group_tables
+        ]
+
     @cached_property
     def informative(self) -> Array:
         return informative(self.table)
@@ -197,7 +228,7 @@ class Observations:
         rows, target = collapse(
             self.table if every else self.table.take(np.flatnonzero(self.informative))
         )
-        scaling = self.stored_standardisation or Standardisation.of(rows)
+        scaling = self.stored_standardisation or Standardisation.of(rows, self.design)
         where = target
         if not every:
             where = np.full(len(self.table), -1)
@@ -215,16 +246,22 @@ class Observations:
 
     @property
     def centre(self) -> Array:
-        return self.standardisation.centre
+        """That of the linear columns."""
+        return self.standardisation.centre[: len(self.design.names)]
 
     @property
     def spread(self) -> Array:
-        return self.standardisation.spread
+        """That of the linear columns."""
+        return self.standardisation.spread[: len(self.design.names)]
+
+    def rescaled[S: Subjects](self, subjects: S) -> S:
+        """With covariates as the curves take them."""
+        return subjects.rescaled(self.standardisation.centre, self.standardisation.spread)
 
     @cached_property
     def standardised(self) -> Rows:
         """The kept rows in the input's order, with covariates as the curves take them."""
-        return self.table.rescaled(self.centre, self.spread)
+        return self.rescaled(self.table)
 
     @cached_property
     def expanded(self) -> Array:

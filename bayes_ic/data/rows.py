@@ -15,6 +15,8 @@ from bayes_ic.threads import each, parts
 #: Below this width, relative to its end, an interval is a density times the width. The error of
 #: that is of the order of its square; subtracting two cumulative hazards would lose more.
 NARROW = 1e-5
+#: The level of a new subject whose group is not among those of the data.
+UNKNOWN = -1
 
 
 @dataclass(frozen=True)
@@ -26,7 +28,7 @@ class Subjects:
 
     x: Array
     stratum: Array
-    #: The level of the shared frailty.
+    #: The level of each grouping factor, (subjects, factors), or ``UNKNOWN``.
     group: Array | None = None
     path: Array | None = None
     paths: PathArrays | None = None
@@ -99,7 +101,7 @@ class Rows(Subjects):
         require([own.shape == (count,) and own.dtype == float for own in times], "a list of times")
         ordered = (self.entry >= 0) & (self.entry <= self.left) & (self.left <= self.right)
         require(ordered & np.isfinite(self.left + self.weight) & (self.weight >= 0), "an interval")
-        for codes in (self.stratum, self.group, self.path, self.cluster):
+        for codes in (self.stratum, *_factors(self), self.path, self.cluster):
             if codes is not None:
                 require(codes.shape == (count,) and codes.dtype == np.intp, "a list of groups")
                 require((codes >= 0) & (codes < count), "a row's group")
@@ -182,8 +184,12 @@ class Rows(Subjects):
         return replace(self, left=left, right=right), np.log(np.where(narrow, width, 1.0))
 
 
+def _factors(rows: Rows) -> list[Array]:
+    return [] if rows.group is None else list(rows.group.T)
+
+
 def _columns(rows: Rows) -> list[Array]:
-    optional = [part for part in (rows.cluster, rows.group, rows.path) if part is not None]
+    optional = [part for part in (rows.cluster, *_factors(rows), rows.path) if part is not None]
     return [rows.left, rows.right, rows.entry, *rows.x.T, rows.stratum, *optional]
 
 

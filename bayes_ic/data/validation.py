@@ -16,6 +16,7 @@ from bayes_ic.data.formula.evaluation import Evaluator
 from bayes_ic.data.formula.first_release import FirstReleaseEvaluator, as_first_read
 from bayes_ic.data.formula.parsing import Names, split
 from bayes_ic.data.formula.terms import RightSide
+from bayes_ic.data.groupings import check_groupings, group_codes
 from bayes_ic.data.observations import Observations, Roles, Source
 from bayes_ic.data.paths import Measurements, Paths, Pieces, link_spells, measurements, paths_layout
 from bayes_ic.data.responses import parse_response, read_ends
@@ -72,10 +73,12 @@ def validated(
     if roles.by_group:
         stratifiers = list(dict.fromkeys(terms.as_groups() + stratifiers))
         terms = RightSide.parse("1", names)
+    terms = terms.with_frailty(roles.frailty)
     if paths is not None and roles.id is None:
         roles = replace(roles, id=paths.id)
     measured = [] if paths is None else paths.covariates
-    cleaned = _cleaned(frame, roles, stratifiers, [n for n in terms.variables if n not in measured])
+    fixed = [name for name in terms.variables if name not in measured]
+    cleaned = _cleaned(frame, roles, stratifiers, terms.grouping_columns, fixed)
     kept, notes = screened(frame, cleaned, ends, roles)
 
     changing = None
@@ -88,7 +91,9 @@ def validated(
     codes = {name: marks.codes_of(frame, name) for name in [*response.columns, *cleaned]}
     codes |= {name: marks.codes_of(paths.table, name) for name in measured if paths is not None}
     codes = {name: own for name, own in codes.items() if own}
-    fit_design = partial(Design.fit, terms, codes=codes, evaluator=evaluator)
+    fit_design = partial(
+        Design.fit, terms, codes=codes, evaluator=evaluator, stratifiers=stratifiers
+    )
     design, kept, table = _table(fit_design, kept, changing, roles, stratifiers)
 
     doubts = ends.doubts + design.doubts + _lookalikes(kept.frame, frame)
@@ -98,7 +103,11 @@ def validated(
     notes += ends.notes + _notes_on_labels(codes, response.columns, design) + doubts
     source = Source(
         len(frame),
-        list(dict.fromkeys([*response.columns, *terms.variables, *stratifiers])),
+        list(
+            dict.fromkeys(
+                [*response.columns, *terms.variables, *stratifiers, *terms.grouping_columns]
+            )
+        ),
         None if paths is None else paths_layout(paths),
         _two_valued(design, kept.frame, changing),
         (*response.foreign, *terms.foreign),
@@ -124,10 +133,15 @@ def _terms(source: str, names: Names, paths: Paths | None) -> tuple[RightSide, P
 
 
 def _cleaned(
-    frame: pd.DataFrame, roles: Roles, stratifiers: list[str], covariates: list[str]
+    frame: pd.DataFrame,
+    roles: Roles,
+    stratifiers: list[str],
+    grouped: list[str],
+    covariates: list[str],
 ) -> dict[str, pd.Series]:
     """The groupings as categories, and the covariates as numbers or categories."""
     groupings = [*(("strata", name) for name in stratifiers), *roles.groupings.items()]
+    groupings += [("A random effect", name) for name in grouped]
     found = {
         name: columns.categories(columns.column(frame, name, role)) for role, name in groupings
     }
@@ -186,9 +200,8 @@ def _notes_on_labels(
 
 def _linked(kept: Kept, roles: Roles, terms: RightSide) -> tuple[Kept, Measurements]:
     """Start-stop rows become one row for each subject, with a path."""
-    constants: dict[str, Any] = {
-        name: kept.codes(name) for name in (*roles.strata_columns, *roles.groupings.values())
-    }
+    groupings = *roles.strata_columns, *roles.groupings.values(), *terms.grouping_columns
+    constants: dict[str, Any] = {name: kept.codes(name) for name in groupings}
     constants[str(roles.weights)] = kept.weight
     covariates = kept.frame[terms.variables]
     first, last, changing = link_spells(
@@ -224,7 +237,7 @@ def _table(
     rows = Rows(
         x,
         stratum,
-        kept.codes(roles.frailty),
+        group_codes(design.extras.groupings, kept),
         path,
         paths,
         cluster=kept.codes(roles.cluster),
@@ -242,7 +255,13 @@ def _check_information(found: Observations) -> None:
         )
     rows = rows if informative.all() else rows.take(np.flatnonzero(informative))
     seen = rows.experienced()[0]
-    check_rank(seen.x, found.design.names, seen.stratum)
-    for role, codes in (("cluster", rows.cluster), ("frailty", rows.group)):
-        if codes is not None and np.ptp(codes) == 0:
-            raise DataError(f"{role}={found.roles.groupings[role]!r} has one level; it needs many.")
+    x, names = seen.x, found.design.names
+    if found.design.extras.width:
+        free = {
+            at: own.name for own in found.design.extras.smooths for at in own.columns[: own.free]
+        }
+        x, names = x[:, [*range(len(names)), *free]], [*names, *free.values()]
+    check_rank(x, names, seen.stratum)
+    if rows.cluster is not None and np.ptp(rows.cluster) == 0:
+        raise DataError(f"cluster={found.roles.cluster!r} has one level; it needs many.")
+    check_groupings(found.groupings, rows)

@@ -83,7 +83,7 @@ def IntervalCensored(
     table, roles = as_table(left=left, right=right, entry=entry, weights=weights)
     data, count = validated(Roles(FORMULA, **roles), table, None), len(table)
     # Each subject's group is its row, which is how it finds its own law.
-    subjects = replace(data.subjects, group=data.position[data.expanded])
+    subjects = replace(data.subjects, group=data.position[data.expanded, None])
     both = dims or f"{name}_subject", f"{name}_end"
     labels = pm.modelcontext(None).coords.get(both[0])
     if labels is not None and len(labels) != len(subjects):
@@ -95,6 +95,11 @@ def IntervalCensored(
     check_dist_not_registered(law)
     _check_length("The law", law, count)
     return _of_distribution(name, both, subjects, change_dist_size(law, (count,)))
+
+
+def _row(subjects: Rows) -> Array:
+    assert subjects.group is not None
+    return subjects.group[:, 0]
 
 
 def _check_length(what: str, values: Any, count: int) -> None:
@@ -112,15 +117,14 @@ def _of_law(name: str, dims: tuple[str, str], subjects: Rows, law: EventLaw, cou
             f"The baseline starts at its first entry, {baseline.origin:g}, and these subjects "
             "before that. Give the same entry= to both."
         )
-    subjects = replace(subjects, stratum=np.broadcast_to(stratum, count)[subjects.group])
+    subjects = replace(subjects, stratum=np.broadcast_to(stratum, count)[_row(subjects)])
     regression = Regression.of(Linked(baseline, link), RandomIntercept(count))
     vector = pt.concatenate([pt.full(count, eta.squeeze()), theta])
     return observed_regression(name, dims, subjects, regression, vector)
 
 
 def _of_distribution(name: str, dims: tuple[str, str], subjects: Rows, law: Any) -> Any:
-    row = subjects.group
-    assert row is not None
+    row = _row(subjects)
     reader = _DistributionReader(law)
     parts = [own for own in IntervalOutcome().contributions(subjects, reader) if len(own.index)]
     each = [own.formula(CONSTANT_GRAPH, *(read(None) for read in own.readings)) for own in parts]
@@ -151,8 +155,8 @@ class _DistributionReader(Reader):
     def _at(self, function: Any, rows: Rows, times: Array) -> Any:
         """The other members are read at a time that is known to be sound, and left out."""
         every = np.full(self._law.type.shape, times[times > 0].max())
-        every[rows.group] = np.where(times > 0, times, every[0])
-        return function(self._law, every)[rows.group] * (times > 0)
+        every[_row(rows)] = np.where(times > 0, times, every[0])
+        return function(self._law, every)[_row(rows)] * (times > 0)
 
     def _total(self, rows: Rows, times: Array) -> Any:
         return -self._at(pm.logccdf, rows, times) if times.any() else pt.zeros(len(times))

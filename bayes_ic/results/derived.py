@@ -227,7 +227,7 @@ class Standardised(Averaging):
     def _curve(self, theta: Array, subjects: Subjects, times: Array, hazard: bool) -> Array:
         assert subjects.group is not None
         found = []
-        for at, group in enumerate(subjects.group):
+        for at, group in enumerate(subjects.group[:, 0]):
             members, share = self.populations[group]
             own_times = _own(times, np.array([at]))
             average = _RunningAverage(hazard)

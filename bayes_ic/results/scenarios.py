@@ -83,7 +83,7 @@ def scenario(
         shown, populations = _populations(data, newdata)
         # One stand-in for each population, whose ``group`` says which.
         stand_ins = populations[0].members.take(np.zeros(len(shown), int))
-        subjects = replace(stand_ins, group=np.arange(len(shown)))
+        subjects = replace(stand_ins, group=np.arange(len(shown))[:, None])
         strata = np.concatenate([population.members.stratum for population in populations])
     else:
         shown, subjects = new.encode(data, newdata, paths)

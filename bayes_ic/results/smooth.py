@@ -31,7 +31,7 @@ class SmoothPredictor(Predictor):
     def rising(self) -> "SmoothPredictor":
         """The same, with limits that never fall. Typical subjects show where that needs work."""
         strata = self.data.strata
-        typical = Subjects(np.zeros((strata, len(self.data.spread))), np.arange(strata))
+        typical = Subjects(np.zeros((strata, self.data.design.width)), np.arange(strata))
         _, lower, upper = self._log_cumulative(typical, self._landmarks[None], 0.99)
         floor, ceiling = _envelope(lower, upper)
         falls = ((floor[:, :-1] > lower) | (ceiling[:, 1:] < upper)).any(axis=0)

@@ -18,7 +18,7 @@ def late_start(predictor: Predictor, strata: Array, since: float) -> float | Non
     start = float(data.first_entries[strata].max())
     if start <= since:
         return None
-    usual = Subjects(np.zeros((data.strata, len(data.centre))), np.arange(data.strata))
+    usual = Subjects(np.zeros((data.strata, data.design.width)), np.arange(data.strata))
     times = np.array([[[since, start]]])
     with np.errstate(all="ignore"):
         totals = predictor.curves.base.cumulative_hazard(

@@ -42,7 +42,7 @@ class RandomIntercept(Term):
         """Subjects without a group are those of a typical one, whose effect is 0."""
         if subjects.group is None:
             return np.zeros((len(subjects), self.groups))
-        return Indicators(subjects.group, self.groups)
+        return Indicators(subjects.group[:, 0].clip(0), self.groups)
 
     def block(self, priors: PriorChoices, levels: list[Any]) -> Random:
         spread = Fixed(SD, [priors.get(SD, Prior("HalfNormal", sigma=1))])

@@ -7,7 +7,9 @@ _NAMES = {
     **dict.fromkeys(("factor", "ordered"), "Write C(x)."),
     "relevel": "Write C(x, contr.treatment('reference level')).",
     "interaction": "Write a * b, or a:b.",
-    **dict.fromkeys(("ns", "nsk", "rcs", "pspline", "s"), _NATURAL_SPLINE),
+    **dict.fromkeys(("ns", "nsk", "rcs"), _NATURAL_SPLINE),
+    **dict.fromkeys(("pspline", "te", "ti"), "Write s(x) for a penalised spline in one covariate."),
+    **dict.fromkeys(("s", "offset"), "Add it to the other terms, and not inside one."),
     **{
         name: f"Write np.{name}(x)."
         for name in ("sqrt", "log1p", "expm1", "sin", "cos", "floor", "ceil")
@@ -22,7 +24,6 @@ _NAMES = {
     "c": "Write a list, such as [1, 2].",
     **{name: f"Pass {name}='column' instead." for name in ("strata", "cluster", "frailty")},
     "tt": "For an effect that changes with time, pass varying=['x'] to SplinePH.",
-    "offset": "It is not supported.",
 }
 _VALUES = {"TRUE": "True", "FALSE": "False", "NULL": "None", "Inf": "np.inf", "NA": "np.nan"}
 _SYNTAX = {

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from formulaic import Formula, SimpleFormula
@@ -13,12 +13,24 @@ from formulaic.parser.types import Factor, Term
 from bayes_ic.data import limits
 from bayes_ic.data.formula import spellings
 from bayes_ic.data.formula.parsing import EXAMPLE, Names, column_named, expression, outline
+from bayes_ic.data.formula.special import Bar, Offset, Smooth, is_special_call, separated
 from bayes_ic.data.formula.tree import Call, Column, Node
 from bayes_ic.errors import DataError, listed
 
 _BETWEEN = re.compile(r"%in%|\*\*|[-+*/:^()\[\]]|[0-9][0-9.]*(?![\w.])|\s+")
 #: What formulaic's parser raises, on purpose or not, for text that is no formula.
 _UNREADABLE = (FormulaicError, SyntaxError, ValueError, TypeError, AttributeError, StopIteration)
+
+
+@dataclass(frozen=True)
+class RandomTerm:
+    """Effects that vary between the groups which some columns make."""
+
+    columns: tuple[str, ...]
+    intercept: bool
+    slopes: "RightSide"
+    correlated: bool = True
+    is_frailty: bool = False
 
 
 @dataclass(frozen=True)
@@ -30,9 +42,37 @@ class RightSide:
     factors: dict[str, Node]
     #: What the user may not have meant.
     doubts: list[str]
+    smooths: list[Smooth] = field(default_factory=list)
+    offsets: list[Node] = field(default_factory=list)
+    random: list[RandomTerm] = field(default_factory=list)
 
     @classmethod
     def parse(cls, source: str, names: Names) -> "RightSide":
+        plain, special = separated(source, names)
+        smooths = [own for own in special if isinstance(own, Smooth)]
+        if len({(own.name, own.by) for own in smooths}) < len(smooths):
+            raise DataError(f"{source!r} has the same smooth twice. Keep one.")
+        return replace(
+            cls._linear(plain, names),
+            smooths=smooths,
+            offsets=[own.value for own in special if isinstance(own, Offset)],
+            random=[
+                RandomTerm(
+                    own.columns, own.intercept, cls._linear(own.slopes, names), own.correlated
+                )
+                for own in special
+                if isinstance(own, Bar)
+            ],
+        )
+
+    def with_frailty(self, column: str | None) -> "RightSide":
+        if column is None:
+            return self
+        shared = RandomTerm((column,), True, self._linear("1", Names()), is_frailty=True)
+        return replace(self, random=[shared, *self.random])
+
+    @classmethod
+    def _linear(cls, source: str, names: Names) -> "RightSide":
         """formulaic expands ``a * b`` and the like, but sees a stand-in for every expression."""
         found: dict[str, Node] = {}
         stand_ins: dict[str, str] = {}
@@ -63,20 +103,49 @@ class RightSide:
         return cls(formula, {text: found[text] for text in used}, doubts)
 
     @property
+    def extra_nodes(self) -> list[Node]:
+        """The expressions behind smooths, offsets and random slopes."""
+        smoothed = [own.covariate for own in self.smooths]
+        by = [Column(own.by, own.by) for own in self.smooths if own.by is not None]
+        slopes = [node for term in self.random for node in term.slopes.factors.values()]
+        return [*smoothed, *by, *self.offsets, *slopes]
+
+    @property
+    def nodes(self) -> list[Node]:
+        return [*self.factors.values(), *self.extra_nodes]
+
+    @property
     def variables(self) -> list[str]:
-        return list(dict.fromkeys(name for node in self.factors.values() for name in node.columns))
+        """The covariates. Columns that only name the groups of random effects are not."""
+        return list(dict.fromkeys(name for node in self.nodes for name in node.columns))
+
+    @property
+    def grouping_columns(self) -> list[str]:
+        return list(dict.fromkeys(name for term in self.random for name in term.columns))
+
+    @property
+    def special_kinds(self) -> list[str]:
+        """What it has besides linear terms, by the names that families declare."""
+        present = {"smooths": self.smooths, "offsets": self.offsets, "random effects": self.random}
+        return [kind for kind, own in present.items() if own]
 
     @property
     def wrapped(self) -> list[str]:
-        """Columns wrapped in ``C()``, which are categories whatever their type."""
-        return [name for node in self.factors.values() if (name := _wrapped(node)) is not None]
+        """Columns in ``C()`` or ``by=``, which are categories whatever their type."""
+        named = [*map(_wrapped, self.nodes), *(own.by for own in self.smooths)]
+        return [name for name in named if name is not None]
 
     @property
     def foreign(self) -> list[str]:
-        return [text for node in self.factors.values() for text in node.foreign]
+        return [text for node in self.nodes for text in node.foreign]
 
     def as_groups(self) -> list[str]:
         """The columns of a right side that only names groups."""
+        if self.special_kinds:
+            raise DataError(
+                f"This right side names groups, and takes no {self.special_kinds[0]}. A "
+                "regression model such as SplinePH does."
+            )
         others = [
             text
             for text, node in self.factors.items()
@@ -106,7 +175,10 @@ def _pieces(source: str, names: Names) -> Iterator[str | Node]:
             at = between.end()
             continue
         if masked[at] == "|":
-            raise DataError(f"'|' has no meaning in {source!r}. Use strata= or frailty=.")
+            raise DataError(
+                f"'|' has no meaning here, in {source!r}. Add a random effect in brackets of its "
+                "own, as in x + (1 | centre). For separate baselines, use strata=."
+            )
         if not re.match(r"[\w.{]", masked[at]):
             remedy = spellings.for_syntax(masked) or "Put arithmetic and comparisons inside I()."
             raise DataError(f"The terms {source!r} cannot be read at {source[at]!r}. {remedy}")
@@ -120,6 +192,11 @@ def _pieces(source: str, names: Names) -> Iterator[str | Node]:
 def _factor(text: str, names: Names) -> Node:
     if text == ".":
         raise DataError("'.' does not stand for the other columns here. Name the covariates.")
+    if is_special_call(text, names):
+        raise DataError(
+            f"{text!r} must be added to the other terms, and not combined with them. For a smooth "
+            "in each group, write s(x, by=group)."
+        )
     if text.startswith("{") and text.endswith("}"):
         return expression(text[1:-1], names)
     if re.fullmatch(r"`[^`]*`", text):
