@@ -10,18 +10,18 @@ from numpy.typing import ArrayLike
 from bayes_ic.checks.check import MAX_GROUPS
 from bayes_ic.data import columns
 from bayes_ic.data.columns import Table
-from bayes_ic.data.newdata import completed, typical
+from bayes_ic.data.newdata import filled
 from bayes_ic.errors import DataError, choose, listed
 from bayes_ic.plots.look import Look
 from bayes_ic.progress import waiting
 from bayes_ic.results.display import EFFECTS
 from bayes_ic.results.docstrings import with_shared_text
-from bayes_ic.results.drawing import curves_of, default_times
-from bayes_ic.results.groups import group_labels, grouping, held
+from bayes_ic.results.drawing import curves_of, default_times, plotted_rows
+from bayes_ic.results.groups import group_labels, held
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.quantities import QUANTITIES
-from bayes_ic.results.result import Result, internals
-from bayes_ic.results.scenarios import Options, scenario
+from bayes_ic.results.result import Result, forecaster, internals
+from bayes_ic.results.scenarios import Options
 from bayes_ic.results.starts import has_no_shape, late_start
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def named(results: Results) -> dict[str, Result]:
         raise ValueError("Give results of fit() or sample(), such as {'REML': fit, 'Bayes': post}.")
     if isinstance(results, Mapping):
         return dict(zip(results, values, strict=True))
-    names = [f"{internals(value).description.family} {value.method}" for value in values]
+    names = [f"{forecaster(one).described.description.family} {one.method}" for one in values]
     found = {}
     for at, (name, value) in enumerate(zip(names, values, strict=True)):
         if names.count(name) == 1:
@@ -54,7 +54,7 @@ def named(results: Results) -> dict[str, Result]:
 
 
 def _effects(result: Result) -> list[str]:
-    averaged = internals(result).interpretation.averaged
+    averaged = forecaster(result).described.interpretation.averaged
     effect = result.effect
     return [f"average {effect}" if term in averaged else effect for term in result.coef.index]
 
@@ -166,8 +166,7 @@ def compare_loo(posteriors: Results) -> pd.DataFrame:
 def from_one_start(results: Iterable[Result]) -> Options:
     """The option that makes these results' curves start together, if they would not."""
     starts = []
-    for result in results:
-        fitted = internals(result)
+    for fitted in (member for result in results for member in forecaster(result).members):
         predictor = fitted.predictor
         entries = fitted.data.first_entries
         starts.append(predictor.curves.origin)
@@ -240,7 +239,7 @@ def plot_comparison(
     options = from_one_start(found.values())
     curves = {}
     for name, result in found.items():
-        case = scenario(internals(result), frame, options)
+        case = forecaster(result).scenario(frame, options)
         at = case.predictor.places(kind, default_times(case, kind) if times is None else times)
         curves[name] = curves_of(case, kind, np.sort(at), Look(name, [level]))
     conditions = [held(frame)]
@@ -257,7 +256,7 @@ def _forest_table(results: dict[str, Result], level: float) -> pd.DataFrame:
     if not len(table):
         raise ValueError("These results have no coefficients. Plot 'survival'.")
     scales = {
-        name: EFFECTS[internals(result).description.effect].ratio
+        name: EFFECTS[forecaster(result).described.description.effect].ratio
         for name, result in results.items()
     }
     marks = np.where(table["effect"].str.startswith("average"), ", average", "")
@@ -266,8 +265,8 @@ def _forest_table(results: dict[str, Result], level: float) -> pd.DataFrame:
 
 def _typical_of_all(results: dict[str, Result]) -> pd.DataFrame:
     """The first result's typical subjects, with any covariates that only the others have."""
-    samples = [internals(result).data for result in results.values()]
-    frame = typical(samples[0], grouping(samples[0]))
-    for data in samples:
-        frame = completed(data, frame)
+    first, *others = map(forecaster, results.values())
+    frame = plotted_rows(first)
+    for source in others:
+        frame = filled(frame, source.typical())
     return frame

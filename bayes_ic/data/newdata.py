@@ -63,7 +63,11 @@ def check_setting(data: Observations, values: Any, what: str) -> pd.DataFrame:
 
 def completed(data: Observations, given: pd.DataFrame) -> pd.DataFrame:
     """Fill the covariates that a table leaves out with typical values."""
-    usual = typical(data)
+    return filled(given, typical(data))
+
+
+def filled(given: pd.DataFrame, usual: pd.DataFrame) -> pd.DataFrame:
+    """Fill the columns that a table leaves out from the first row of another."""
     return given.assign(**{n: usual[n].iloc[0] for n in usual.columns.difference(given.columns)})
 
 

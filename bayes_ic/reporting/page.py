@@ -23,7 +23,7 @@ from bayes_ic.results.drawing import MAX_CURVES, plotted_rows
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.fitted import Description
 from bayes_ic.results.groups import held
-from bayes_ic.results.result import Result, internals, printed_sections
+from bayes_ic.results.result import Result, forecaster, internals, printed_sections
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -92,7 +92,7 @@ def overlay(ax: "Axes", results: dict[str, Result], kind: str) -> None:
     """Draw results on one Axes, posteriors first so that theirs is the shaded band."""
     options = {} if kind == "forest" else from_one_start(results.values())
     for name in sorted(results, key=lambda name: isinstance(results[name], Fit)):
-        rows = plotted_rows(internals(results[name]))
+        rows = plotted_rows(forecaster(results[name]))
         newdata = None
         if kind != "forest" and len(rows) > MAX_CURVES:
             newdata = rows.iloc[:8]
@@ -131,7 +131,7 @@ def _curves(results: dict[str, Result]) -> Iterator[Picture]:
 def _caption(results: dict[str, Result], kind: str) -> str:
     """What a picture of curves shows, and the values at which it holds the other covariates."""
     opening = f"{kind.replace('_', ' ').capitalize()}, with pointwise limits"
-    settings = {name: held(plotted_rows(internals(result))) for name, result in results.items()}
+    settings = {name: held(plotted_rows(forecaster(result))) for name, result in results.items()}
     if kind == "hazard_ratio" or not any(settings.values()):
         return f"{opening}."
     if len(set(settings.values())) == 1:

@@ -9,13 +9,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ic.arrays import Array
-from bayes_ic.data.newdata import typical
 from bayes_ic.errors import DataError
 from bayes_ic.plots.look import Curve, Look
 from bayes_ic.results import draws, groups
-from bayes_ic.results.fitted import Fitted
+from bayes_ic.results.forecaster import Forecaster
 from bayes_ic.results.quantities import QUANTITIES
-from bayes_ic.results.scenarios import NewData, Options, Scenario, scenario
+from bayes_ic.results.scenarios import NewData, Options, Scenario
 from bayes_ic.results.step_limits import StepPredictor
 
 if TYPE_CHECKING:
@@ -27,7 +26,7 @@ _BAND = ["estimate", "lower", "upper"]
 
 
 def plot_curves(
-    fitted: Fitted,
+    source: Forecaster,
     kind: str,
     newdata: NewData,
     ax: "Axes | Sequence[Axes] | None",
@@ -37,13 +36,13 @@ def plot_curves(
 ) -> Any:
     from bayes_ic.plots.curves import draw_curves
 
-    if kind == "hazard_ratio" and fitted.description.effect == "none":
+    if kind == "hazard_ratio" and source.described.description.effect == "none":
         raise ValueError("This model has no hazard ratio. Fit CoxPH or SplinePH for one.")
     if newdata is None and not options.get("standardise") and options.get("paths") is None:
-        newdata = _compared(fitted) if kind == "hazard_ratio" else plotted_rows(fitted)
+        newdata = _compared(source) if kind == "hazard_ratio" else plotted_rows(source)
     if kind == "hazard_trend":
         options = {"simultaneous": True} | options
-    case = scenario(fitted, newdata, options, compared=True)
+    case = source.scenario(newdata, options, compared=True)
     predictor = case.predictor
     if len(case.shown) > MAX_CURVES:
         raise DataError(
@@ -66,8 +65,8 @@ def plot_curves(
     return draw_curves(ax, curves, QUANTITIES[kind].label, look)
 
 
-def plotted_rows(fitted: Fitted) -> pd.DataFrame:
-    return typical(fitted.data, groups.grouping(fitted.data))
+def plotted_rows(source: Forecaster) -> pd.DataFrame:
+    return source.typical(groups.grouping(source.described.data))
 
 
 def informed(case: Scenario) -> Array:
@@ -140,11 +139,11 @@ def _hazard_ratios(case: Scenario, times: Array, look: Look) -> list[Curve]:
     return [replace(own, group=f"{own.group} against {first.group}") for own in others]
 
 
-def _compared(fitted: Fitted) -> pd.DataFrame:
+def _compared(source: Forecaster) -> pd.DataFrame:
     """The values of the covariate whose effect varies, or else of the first, in one stratum."""
-    data = fitted.data
+    data = source.described.data
     variables = data.design.terms.variables
-    focus = fitted.interpretation.focus
+    focus = source.described.interpretation.focus
     if focus not in variables:
         focus = next(iter([*data.design.levels, *variables]), None)
-    return typical(data, focus).iloc[:: data.strata]
+    return source.typical(focus).iloc[:: data.strata]

@@ -56,8 +56,16 @@ def drawn(
         # A normal law lets a curve turn back now and then, which it cannot do.
         order = np.argsort(-at if quantity == "survival" else at)
         for part in chunks(count, found[0].size):
-            found[part][..., order] = np.sort(found[part], axis=-1)
+            found[part][..., order] = _in_order(found[part][..., order])
     return found
+
+
+def _in_order(values: Array) -> Array:
+    """Sorted along the last axis, with any NaN left in its place."""
+    ordered = np.sort(values, axis=-1)
+    if (unknown := np.isnan(values)).any():
+        ordered[~unknown], ordered[unknown] = ordered[~np.isnan(ordered)], np.nan
+    return ordered
 
 
 def _normal(

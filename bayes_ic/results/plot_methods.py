@@ -14,8 +14,9 @@ from bayes_ic.plots.look import Look
 from bayes_ic.results import display, drawing, draws, groups
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.fitted import Fitted
+from bayes_ic.results.forecaster import Forecaster
 from bayes_ic.results.quantities import QUANTITIES, asked
-from bayes_ic.results.scenarios import NewData, Options, pair
+from bayes_ic.results.scenarios import NewData, Options
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,6 +28,10 @@ class PlotMethods(ABC):
     """The part of ``Result`` that draws."""
 
     _fitted: Fitted
+
+    @property
+    @abstractmethod
+    def _forecaster(self) -> Forecaster: ...
 
     @property
     @abstractmethod
@@ -92,7 +97,7 @@ class PlotMethods(ABC):
         choose("kind", kind, (*drawing.CURVES, "forest", "bootstrap"))
         look = Look.of(self._label if label is None else label, level, lines, panels, log)
         if kind in drawing.CURVES:
-            return drawing.plot_curves(self._fitted, kind, newdata, ax, times, look, options)
+            return drawing.plot_curves(self._forecaster, kind, newdata, ax, times, look, options)
         if newdata is not None or times is not None or options:
             raise ValueError(f"A {kind} plot shows coefficients: newdata and times do not apply.")
         if look != Look(look.label, look.levels[:1]):
@@ -104,7 +109,7 @@ class PlotMethods(ABC):
 
         if not len(table := self.summary(look.levels[0])):
             raise ValueError("This model has no coefficients for a forest plot. Plot 'survival'.")
-        ratio = display.EFFECTS[self._fitted.description.effect].ratio
+        ratio = display.EFFECTS[self._forecaster.described.description.effect].ratio
         return draw_forest(ax, table, ratio, look.levels[0], look.label)
 
     def _plot_resamples(self, ax: Any) -> "Axes":
@@ -155,7 +160,7 @@ class PlotMethods(ABC):
 
         look = Look.of(self._label if label is None else label, level)
         quantity, at = asked(quantity, times, q, horizon, contrast=True)
-        both, measure = pair(self._fitted, a, b, options), QUANTITIES[quantity]
+        both, measure = self._forecaster.pair(a, b, options), QUANTITIES[quantity]
         predictor, places = both.predictor, both.predictor.places(quantity, at)
         if len(places) > MAX_DENSITIES or predictor.simultaneous:
             raise DataError(f"Give up to {MAX_DENSITIES} times. Each gets a pointwise density.")

@@ -12,9 +12,10 @@ from bayes_ic.results.bands import labelled
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.draws import count_of, drawn
 from bayes_ic.results.fitted import Fitted
+from bayes_ic.results.forecaster import Forecaster
 from bayes_ic.results.quantities import asked
-from bayes_ic.results.scenarios import NewData, Options, assumed, pair, scenario
-from bayes_ic.results.uncertainty import PosteriorDraws, quantiles
+from bayes_ic.results.scenarios import NewData, Options, assumed
+from bayes_ic.results.uncertainty import quantiles
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -24,6 +25,10 @@ class PredictionMethods:
     """The part of ``Result`` that predicts for given covariates."""
 
     _fitted: Fitted
+
+    @property
+    def _forecaster(self) -> Forecaster:
+        return Forecaster([self._fitted])
 
     @with_shared_text
     def survival(
@@ -69,7 +74,7 @@ class PredictionMethods:
            row treatment  time  estimate  lower  upper
         0    0       RCT  24.0      0.59   0.48   0.69
         """
-        return scenario(self._fitted, newdata, options).table("survival", times, level)
+        return self._forecaster.scenario(newdata, options).table("survival", times, level)
 
     @with_shared_text
     def hazard(
@@ -106,7 +111,7 @@ class PredictionMethods:
         0    0       RCT  12.0     0.034  0.024  0.048
         1    0       RCT  24.0     0.052  0.036  0.077
         """
-        return scenario(self._fitted, newdata, options).table("hazard", times, level)
+        return self._forecaster.scenario(newdata, options).table("hazard", times, level)
 
     @with_shared_text
     def cumulative_hazard(
@@ -141,7 +146,7 @@ class PredictionMethods:
         0    0        RT  24.0      0.31   0.20   0.49
         1    1       RCT  24.0      0.78   0.55   1.09
         """
-        return scenario(self._fitted, newdata, options).table("cumulative_hazard", times, level)
+        return self._forecaster.scenario(newdata, options).table("cumulative_hazard", times, level)
 
     @with_shared_text
     def hazard_trend(
@@ -182,7 +187,7 @@ class PredictionMethods:
         1  24.0     0.026    rising
         """
         options = {"simultaneous": True} | options
-        table = scenario(self._fitted, newdata, options).table("hazard_trend", times, level)
+        table = self._forecaster.scenario(newdata, options).table("hazard_trend", times, level)
         signs = [table["lower"] > 0, table["upper"] < 0]
         return table.assign(direction=np.select(signs, ["rising", "falling"], "unclear"))
 
@@ -223,7 +228,7 @@ class PredictionMethods:
         0    0        RT  0.5      39.3   30.1   52.0
         1    1       RCT  0.5      22.4   17.7   27.6
         """
-        return scenario(self._fitted, newdata, options).table("quantile", q, level)
+        return self._forecaster.scenario(newdata, options).table("quantile", q, level)
 
     @with_shared_text
     def rmst(
@@ -267,7 +272,7 @@ class PredictionMethods:
         0    0        RT     36.0      29.1   26.0   31.3
         1    1       RCT     36.0      22.3   19.1   25.2
         """
-        return scenario(self._fitted, newdata, options).table("rmst", horizon, level)
+        return self._forecaster.scenario(newdata, options).table("rmst", horizon, level)
 
     @with_shared_text
     def contrast(
@@ -326,7 +331,7 @@ class PredictionMethods:
         0  24.0      2.49   1.43   4.33  0.28  0.0
         """
         quantity, at = asked(quantity, times, q, horizon, contrast=True)
-        both = pair(self._fitted, a, b, options)
+        both = self._forecaster.pair(a, b, options)
         table = both.predictor.contrast(quantity, both.one(0), both.one(1), at, kind, level)
         return assumed(both, a, b, table)
 
@@ -386,13 +391,12 @@ class PredictionMethods:
         quantity, at = asked(quantity, times, q, horizon, contrast=False)
         if options.get("simultaneous"):
             raise ValueError("simultaneous= is a way to make limits. Each draw is a whole curve.")
-        case, errors = scenario(self._fitted, newdata, options), self._fitted.uncertainty
+        case = self._forecaster.scenario(newdata, options)
         predictor, places = case.predictor, case.predictor.places(quantity, at)
         count = count_of(predictor, draws)
         values = drawn(predictor, quantity, case.subjects, places, count, random_seed)
         middle = quantiles(values, [0.5])[0] if quantity == "quantile" else places
         predictor.check_range(middle, asked=quantity != "quantile")
         predictor.mend_start(quantity, places, values)
-        whole = isinstance(errors, PosteriorDraws) and draws is None
-        chains = len(self._fitted.posterior.sampled.draws) if whole else 1
+        chains = self._forecaster.chains if draws is None else 1
         return labelled(case, quantity, places, values.reshape(chains, -1, *values.shape[1:]))

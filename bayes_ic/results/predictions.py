@@ -201,16 +201,7 @@ class Predictor:
         places = self.places(quantity, at)
 
         def function(_: slice, part: slice) -> Functional:
-            each = [self.function(quantity, who, places[part]) for who in (a, b)]
-
-            def compared(theta: Array) -> Array:
-                first, second = (own(theta) for own in each)
-                if kind == "ratio" and quantity not in ("survival", "rmst"):
-                    return first - second  # these are logs already
-                first, second = (measure.natural(x, places[part]) for x in (first, second))
-                return np.log(first / second) if kind == "ratio" else first - second
-
-            return compared
+            return self.compared(quantity, a, b, places[part], kind)
 
         def tested(who: slice, part: slice, level: float) -> Tested:
             times = self._times(quantity, places[part])
@@ -222,6 +213,19 @@ class Predictor:
         else:
             self.check_range(places, asked=True)
         return self.contrast_table(quantity, places, kind, found)
+
+    def compared(self, quantity: str, a: Subjects, b: Subjects, at: Array, kind: str) -> Functional:
+        """The difference, or the log of the ratio."""
+        each = [self.function(quantity, who, at) for who in (a, b)]
+
+        def function(theta: Array) -> Array:
+            first, second = (own(theta) for own in each)
+            if kind == "ratio" and quantity not in ("survival", "rmst"):
+                return first - second  # these are logs already
+            first, second = (QUANTITIES[quantity].natural(x, at) for x in (first, second))
+            return np.log(first / second) if kind == "ratio" else first - second
+
+        return function
 
     def contrast_table(self, quantity: str, places: Array, kind: str, found: Any) -> pd.DataFrame:
         """``found`` is tested on the scale of the difference, or of the log ratio."""

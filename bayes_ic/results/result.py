@@ -16,6 +16,7 @@ from bayes_ic.results import display
 from bayes_ic.results.display import Section
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.fitted import Fitted
+from bayes_ic.results.forecaster import Forecaster
 from bayes_ic.results.plot_methods import PlotMethods
 from bayes_ic.results.prediction_methods import PredictionMethods
 from bayes_ic.storage.netcdf import netcdf_bytes
@@ -228,11 +229,15 @@ class Result(PredictionMethods, PlotMethods):
         return display.as_html(self._printed())
 
 
-# The rest of the package sees the inside of a result through these three functions alone.
+# The rest of the package sees the inside of a result through these functions alone.
 
 
 def internals(result: Result) -> Fitted:
     return result._fitted  # noqa: SLF001
+
+
+def forecaster(result: Result) -> Forecaster:
+    return result._forecaster  # noqa: SLF001
 
 
 def printed_sections(result: Result) -> list[Section]:
