@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_ic.arrays import Array
 from bayes_ic.data import limits
 from bayes_ic.errors import whole_number
 from bayes_ic.files import PathLike, write
@@ -126,9 +127,7 @@ class Result(PredictionMethods, PlotMethods):
         """
         quantities = self._fitted.interpretation.parameters
         table = self._table(quantities, level).rename_axis("parameter")
-        meaningless = ["ratio", "ratio_lower", "ratio_upper", "p"]
-        table.loc[quantities.positive, table.columns.intersection(meaningless)] = np.nan
-        return table
+        return without_ratios(table, quantities.positive)
 
     @with_shared_text
     def impute(self, draws: int = 20, random_seed: Seed = None) -> pd.DataFrame:
@@ -206,21 +205,17 @@ class Result(PredictionMethods, PlotMethods):
             Section("Data", display.data_lines(self._fitted.data)),
         ]
         if len(summary := self.summary()):
-            effect = display.EFFECTS[about.effect]
-            line = (
-                f"Estimates are {effect.coefficient}s: {effect.reading}. "
-                "Limits are 95%, and ratio is exp(estimate)."
-            )
-            marks = {term: f"{term} (average)" for term in interpretation.averaged}
-            found.append(Section("Coefficients", [line], summary.rename(index=marks)))
+            found.append(coefficient_section(self._fitted, summary))
         if len(parameters := self.parameters()):
-            shown = parameters.columns.intersection(["estimate", "se", "lower", "upper", "r_hat"])
-            found.append(Section("Other parameters", [], parameters[shown]))
+            found.append(parameter_section(parameters))
         found += self._sections()
         if interpretation.notes:
             found.append(Section("Notes", interpretation.notes))
+        return [*found, self._verdict()]
+
+    def _verdict(self) -> Section:
         opening = "Converged." if self.converged else "NOT CONVERGED: do not rely on this result."
-        return [*found, Section("Verdict", [opening, *self.warnings])]
+        return Section("Verdict", [opening, *self.warnings])
 
     def __repr__(self) -> str:
         return display.as_text(self._printed())
@@ -246,6 +241,28 @@ def printed_sections(result: Result) -> list[Section]:
 
 def saved_bytes(result: Result) -> bytes:
     return netcdf_bytes(result, result._tree())  # noqa: SLF001
+
+
+def coefficient_section(fitted: Fitted, summary: pd.DataFrame) -> Section:
+    effect = display.EFFECTS[fitted.description.effect]
+    line = (
+        f"Estimates are {effect.coefficient}s: {effect.reading}. "
+        "Limits are 95%, and ratio is exp(estimate)."
+    )
+    marks = {term: f"{term} (average)" for term in fitted.interpretation.averaged}
+    return Section("Coefficients", [line], summary.rename(index=marks))
+
+
+def parameter_section(parameters: pd.DataFrame) -> Section:
+    shown = parameters.columns.intersection(["estimate", "se", "lower", "upper", "r_hat"])
+    return Section("Other parameters", [], parameters[shown])
+
+
+def without_ratios(table: pd.DataFrame, positive: Array) -> pd.DataFrame:
+    """Blank the columns that mean nothing for a positive parameter."""
+    meaningless = ["ratio", "ratio_lower", "ratio_upper", "p"]
+    table.loc[positive, table.columns.intersection(meaningless)] = np.nan
+    return table
 
 
 def effect_table(names: list[str], **columns: Any) -> pd.DataFrame:
