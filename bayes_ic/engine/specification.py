@@ -12,6 +12,7 @@ from bayes_ic.data.rows import Rows
 from bayes_ic.engine.errors import MaximumErrors
 from bayes_ic.engine.estimates import ROUGH, Estimate, problems_of, reliable
 from bayes_ic.hazards.hazard import Hazard
+from bayes_ic.inference.coordinate_search import reml_by_coordinates
 from bayes_ic.inference.log_posterior import LogPosterior
 from bayes_ic.inference.newton import Maximum, maximise
 from bayes_ic.inference.pseudo_events import Steadier
@@ -125,8 +126,11 @@ class Specification:
         return maximise(self.objective(self.data.rows), self.start, **options)
 
     def _errors(self, found: Maximum, smoothed: Smoothed | None = None) -> MaximumErrors:
-        steady = Steadier(self.regression, self.data.rows) if self.capped else None
-        return MaximumErrors(found, self.regression, self.data.rows, smoothed, steady)
+        rows, steady = self.data.rows, None
+        if self.capped:
+            objective = self.objective(rows) if smoothed is None else smoothed.marginal.objective
+            steady = Steadier(self.regression, rows, objective)
+        return MaximumErrors(found, self.regression, rows, smoothed, steady)
 
     def at_maximum(
         self,
@@ -147,10 +151,17 @@ class Specification:
             details,
         )
 
+    @property
+    def _was_released(self) -> bool:
+        """Whether release 0.1 had this penalised model, whose figures must then stay the same."""
+        plain = [type(term) for term in self.regression.terms] == [LinearTerm]
+        return plain and type(self.regression.outcome) is IntervalOutcome and not self.capped
+
     def by_reml(self, plain: str, objective: Callable[[Rows], Objective] | None = None) -> Estimate:
         """The penalised fit. ``plain`` says what a smoothing SD of zero means."""
         space, rows, objective = self.space, self.data.rows, objective or self.objective
-        smoothed = reml(objective(rows), space, self.start)
+        search = reml_by_coordinates if self._was_released else reml
+        smoothed = search(objective(rows), space, self.start)
         found, logs = smoothed.mode.maximum, smoothed.mode.logs
         problems = problems_of(found, self.interpretation, space.is_fixed)
         if smoothed.at_ceiling.any() and not problems:
@@ -162,7 +173,7 @@ class Specification:
                 notes.append(f"{block.name} is at its lower bound, in effect 0{meaning}.")
 
         def refit(drawn: Rows) -> Array:
-            mode = reml(objective(drawn), space, found.theta).mode
+            mode = search(objective(drawn), space, found.theta).mode
             return np.append(reliable(mode.maximum, space.is_fixed), mode.logs)
 
         return Estimate(

@@ -6,21 +6,26 @@ whether the weights can be trusted (Vehtari, Simpson, Gelman, Yao and Gabry, 202
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from scipy import interpolate
+from scipy import interpolate, special
 
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.inference.log_posterior import LogPosterior
+from bayes_ic.inference.marginal import Expansion, Mode, walk
 from bayes_ic.inference.newton import FitFailure
 from bayes_ic.inference.sampled import Sampled
-from bayes_ic.inference.smoothing import Mode
 from bayes_ic.numerics.ops import ARRAYS
 from bayes_ic.parameters.space import unskew
 from bayes_ic.threads import each
 
 #: A share of the proposals is made wider, so that the weights have no heavy tail.
 _WIDE_SHARE, _WIDE_VARIANCE = 0.15, 1.5
+#: For the same reason, the scales' law is taken as flatter and less correlated than it seems.
+_CAUTION = 0.85
+#: The doubt that is allowed in a predicted mode. The weights correct what error there is.
+_ALLOWED = 0.2
 
 
 def sample_laplace(
@@ -68,30 +73,56 @@ def pareto_smoothed(log_weight: Array) -> tuple[Array, float]:
 def _propose_scales(
     target: LogPosterior, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array, list[Mode]]:
-    """Draw each log scale from a fine histogram of its marginal, with the others at their mode."""
+    """Draw the log scales from fine histograms of their margins, joined by a normal copula."""
     centre = target.mode.logs
-    logs, log_density, anchors = np.empty((count, len(centre))), np.zeros(count), [target.mode]
+    find: Callable[[Array], Mode] = target.marginal.at
+    correlation, widening = np.eye(len(centre)), np.ones(len(centre))
+    if len(centre) > 1 and np.isfinite(target.mode.score):
+        expansion = Expansion.tilted(target.marginal, target.mode)
+        find = partial(expansion.checked, allowed=_ALLOWED)
+        correlation, widening = _dependence(expansion.curvature)
+    ranks, within = np.moveaxis(rng.uniform(size=(len(centre), 2, count)), 1, 0)
+    apart = special.ndtri(ranks)
+    joined = np.linalg.cholesky(correlation) @ apart
+    log_density = (joined**2 - apart**2).sum(axis=0) / 2
+    logs, anchors = np.empty((count, len(centre))), [target.mode]
     for axis in range(len(centre)):
-        step = 0.5
-        modes: list[Mode] = []
-        while len(modes) < 7 and step > 0.01:
-            bounds = centre[axis] - 15, centre[axis] + 15
-            walked = target.marginal.walk(centre, axis, step, 9.0, bounds)
-            modes = [mode for mode in walked if np.isfinite(mode.score)]
-            step /= 2
-        if len(modes) < 3:
-            raise FitFailure("The posterior has no mode to build a normal approximation on.")
+        modes = _section(find, centre, axis, 9.0 * widening[axis])
         anchors += modes
         places = [mode.logs[axis] for mode in modes]
         edges = np.linspace(places[0], places[-1], 601)
         score = interpolate.Akima1DInterpolator(places, [mode.score for mode in modes])
-        height = score((edges[1:] + edges[:-1]) / 2)
-        mass = np.exp(0.85 * (height - height.max()))  # a little flatter than it seems
+        height = score((edges[1:] + edges[:-1]) / 2) / widening[axis]
+        mass = np.exp(_CAUTION * (height - height.max()))
         mass /= mass.sum()
-        cell = rng.choice(len(mass), count, p=mass)
-        logs[:, axis] = edges[cell] + rng.uniform(size=count) * (edges[1] - edges[0])
+        cell = np.searchsorted(np.cumsum(mass)[:-1], special.ndtr(joined[axis]))
+        logs[:, axis] = edges[cell] + within[axis] * (edges[1] - edges[0])
         log_density += np.log(mass[cell])
     return logs, log_density, anchors
+
+
+def _dependence(curvature: Array) -> tuple[Array, Array]:
+    """The scales' correlations, and each one's variance over its variance given the others."""
+    own = np.diag(np.diag(curvature))
+    precision = _CAUTION * curvature + (1 - _CAUTION) * own
+    if not np.isfinite(precision).all() or np.linalg.eigvalsh(precision)[0] <= 0:
+        return np.eye(len(own)), np.ones(len(own))
+    covariance = np.linalg.inv(precision)
+    variance = np.diag(covariance)
+    return covariance / np.sqrt(np.outer(variance, variance)), variance * np.diag(own)
+
+
+def _section(find: Callable[[Array], Mode], centre: Array, axis: int, drop: float) -> list[Mode]:
+    """Modes along one log scale, enough of them to interpolate the score."""
+    step, bounds = 0.5, (centre[axis] - 15, centre[axis] + 15)
+    modes: list[Mode] = []
+    while len(modes) < 7 and step > 0.01:
+        walked = walk(find, centre, axis, step, drop, bounds)
+        modes = [mode for mode in walked if np.isfinite(mode.score)]
+        step /= 2
+    if len(modes) < 3:
+        raise FitFailure("The posterior has no mode to build a normal approximation on.")
+    return modes
 
 
 def _propose_theta(

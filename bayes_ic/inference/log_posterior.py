@@ -8,8 +8,9 @@ import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
+from bayes_ic.inference.marginal import Marginal, Mode
 from bayes_ic.inference.newton import maximise
-from bayes_ic.inference.smoothing import Marginal, Mode, best
+from bayes_ic.inference.smoothing import most_probable
 from bayes_ic.likelihood import likelihood
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.numerics.objective import Derivatives, Objective, added_up
@@ -50,12 +51,7 @@ class LogPosterior:
     @cached_property
     def mode(self) -> Mode:
         """The mode of theta at about the most probable scales."""
-        logs = self.space.median_scales
-        if len(logs) <= 4:
-            for axis in range(len(logs)):
-                bounds = logs[axis] - 12, logs[axis] + 12
-                logs = best(self.marginal.walk(logs, axis, 0.5, 1.5, bounds)).logs
-        return self.marginal.at(logs, 1e-6)
+        return most_probable(self.marginal)
 
     def left_to_the_prior(self, block: str) -> Array:
         """Which of a block's parameters would have no finite estimate without their prior."""

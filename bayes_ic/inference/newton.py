@@ -34,6 +34,14 @@ class Maximum:
         return invert(self.information)
 
     @property
+    def variances(self) -> Array:
+        """The diagonal of the covariance, by a quicker way where the information allows."""
+        root, failed = lapack.dpotrf(self.information)
+        if failed:
+            return np.diag(self.covariance)
+        return np.asarray((lapack.dtrtri(root)[0] ** 2).sum(axis=1))
+
+    @property
     def undetermined(self) -> Array:
         """Coordinates that run to infinity, or along which the likelihood is flat."""
         return ~(np.diag(self.covariance) < UNDETERMINED**2)
@@ -51,6 +59,13 @@ def invert(information: Array) -> Array:
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
     root = vectors / np.sqrt(np.maximum(values, 1e-15)) / scale[:, None]
     return root @ root.T
+
+
+def log_determinant(information: Array) -> float:
+    """NaN if the determinant is not positive."""
+    with np.errstate(invalid="ignore"):
+        sign, found = np.linalg.slogdet(information)
+    return float(found) if sign > 0 else np.nan
 
 
 def ascent_step(information: Array, gradient: Array) -> Array:

@@ -4,7 +4,7 @@ As in Firth's correction, each point gets its leverage in a Poisson regression o
 A stretch so gains about one event for each degree of freedom that the curve has there.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -52,14 +52,14 @@ def exposure_points(rows: Rows, kinks: Array) -> Rows:
 class Steadier:
     regression: Regression
     rows: Rows
+    #: The rows' log-likelihood, from which the maxima came.
+    objective: Objective
+    #: Its latest evaluation, a good start since rival fits are steadied to much the same place.
+    _latest: list[tuple[Array, Derivatives]] = field(default_factory=list)
 
     @cached_property
     def points(self) -> Rows:
         return exposure_points(self.rows, self.regression.kinks)
-
-    @cached_property
-    def objective(self) -> Objective:
-        return likelihood.objective(self.regression, self.rows)
 
     def __call__(self, found: Maximum) -> Maximum:
         """``found`` itself, if no hazard is vague."""
@@ -70,10 +70,16 @@ class Steadier:
         added = likelihood.objective(self.regression, self.points.reweighted(events))
 
         def both(theta: Array) -> Derivatives:
-            return added_up([self.objective(theta), added(theta)])
+            self._latest[:] = [(theta, self.objective(theta))]
+            return added_up([self._latest[0][1], added(theta)])
 
+        starts = [
+            (theta, added_up([known, added(theta)]))
+            for theta, known in [(found.theta, found.likelihood), *self._latest]
+        ]
+        start, known = max(starts, key=lambda pair: pair[1].value - penalty @ pair[0] ** 2 / 2)
         try:
-            steadied = maximise(both, found.theta, penalty, tolerance=1e-3, max_iter=50)
+            steadied = maximise(both, start, penalty, known=known, tolerance=1e-3, max_iter=50)
         except FitFailure:  # the fit has run away, which its verdict says
             return found
         return steadied if steadied.converged else found
