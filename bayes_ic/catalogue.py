@@ -8,6 +8,8 @@ from typing import Any
 USUAL = frozenset({"entry", "strata", "cluster", "frailty"})
 #: Covariates that change over time, as start-stop rows or as a table of paths.
 PATHS = frozenset({"id", "paths"})
+#: A sampling design.
+SURVEY = frozenset({"sampling_weights", "sampling_strata"})
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class Family:
     allows_ties: bool = False
     #: Whether ``sample``, and not only ``fit``, can follow covariates that change.
     samples_paths: bool = True
+    #: Its estimators that cannot take a sampling design, though the family can.
+    without_survey: tuple[str, ...] = ()
     #: Its arguments that have no part in the posterior.
     fit_only: tuple[str, ...] = ()
     nesting: Nesting = Nesting(())

@@ -1,15 +1,17 @@
 """What the checks share: the table that they return, and how they look at a result's subjects."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns
-from bayes_ic.data.observations import Observations
+from bayes_ic.data.observations import Observations, Roles
 from bayes_ic.data.rows import Rows
+from bayes_ic.data.validation import observe
 from bayes_ic.errors import ConvergenceWarning, DataError, listed, warn
 from bayes_ic.families.turnbull.model import Turnbull
 from bayes_ic.results import display
@@ -172,9 +174,12 @@ def _coded(values: pd.Series, weight: Array) -> tuple[Array, list[str]]:
 
 
 def turnbull(rows: Rows, closed: str = "right") -> Result:
-    """The nonparametric estimate for these intervals alone."""
-    table = {name: getattr(rows, name) for name in ("left", "right", "entry", "weight")}
-    model = Turnbull(
-        "Interval(left, right) ~ 1", table, entry="entry", weights="weight", closed=closed
-    )
-    return model.fit(progressbar=False)
+    """The nonparametric estimate for these intervals alone: in a survey, as a subpopulation."""
+    table = {name: getattr(rows, name) for name in ("left", "right", "entry", "copies")}
+    formula = "Interval(left, right) ~ 1"
+    roles = Roles(formula, entry="entry", weights="copies", closed=closed, by_group=True)
+    data = observe(roles, table, None)
+    if rows.survey is not None:
+        design = ("weight", "cluster", "sampling_weight", "sampling_stratum", "survey")
+        data = replace(data, table=replace(data.table, **{n: getattr(rows, n) for n in design}))
+    return Turnbull(formula, cast(Any, data)).fit(progressbar=False)

@@ -18,6 +18,7 @@ from bayes_ic.results.display import EFFECTS
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.drawing import curves_of, default_times, plotted_rows
 from bayes_ic.results.groups import group_labels, held
+from bayes_ic.results.loo import refuse_survey
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.quantities import QUANTITIES
 from bayes_ic.results.result import Result, forecaster, internals
@@ -151,6 +152,8 @@ def compare_loo(posteriors: Results) -> pd.DataFrame:
         raise ValueError(
             "Give at least two results of sample(). For fits, use aic or likelihood_ratio_test."
         )
+    for post in drawn.values():
+        refuse_survey(internals(post))
     require_same_data(found)
     masses = [name for name, post in drawn.items() if internals(post).regression.gives_masses]
     if 0 < len(masses) < len(drawn):

@@ -81,8 +81,8 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> RatioTest:
     Raises
     ------
     ValueError
-        If the fits are not nested, have ``cluster``, or come from an estimator whose likelihood
-        ratio has no chi-squared distribution.
+        If the fits are not nested, have ``cluster`` or a sampling design, or come from an estimator
+        whose likelihood ratio has no chi-squared distribution.
 
     Examples
     --------
@@ -138,6 +138,7 @@ def _require_maximum(fit: Fit) -> None:
             f"chi-squared law. These have one: {able}. For groups without a model, use "
             "logrank_test."
         )
+    fitted.data.refuse_survey("The likelihood ratio", "Use the p of summary().")
     if fitted.data.roles.cluster is not None:
         raise ValueError("The likelihood ratio would ignore cluster=. Use the p of summary().")
     if "uncorrected" in fit.details:

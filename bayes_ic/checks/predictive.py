@@ -117,6 +117,7 @@ def check_predictive(
     check_level(level)
     fitted = internals(checked(result))
     data = fitted.data
+    data.refuse_survey("The predictive check", "check_survival allows for it.")
     rng = np.random.default_rng(random_seed)
     if ids is not None and np.ndim(cast(Any, visits)) != 2 and not isinstance(visits, dict):
         raise ValueError("ids= links the rows to a table of visits, and there is none.")

@@ -149,6 +149,7 @@ def check_sensitivity(post: Posterior) -> Check:
     if not isinstance(checked(post), Posterior):
         raise ValueError("A fit has no priors. Give the result of sample().")
     fitted = internals(post)
+    fitted.data.refuse_survey("Power-scaling", "Sample again with other priors, and compare.")
     thetas = fitted.posterior.draws
     likelihood = Likelihood(fitted.regression, fitted.data.rows)
     with waiting("Weighting the draws", True, len(thetas)) as advance:

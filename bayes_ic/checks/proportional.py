@@ -20,6 +20,7 @@ from bayes_ic.families.spline.model import SplinePH
 from bayes_ic.hazards.spline import SplineHazard
 from bayes_ic.hazards.varying import VaryingEffects, with_varying
 from bayes_ic.inference.newton import Maximum, maximise
+from bayes_ic.inference.survey import degrees_of_freedom, wald_p
 from bayes_ic.likelihood.likelihood import objective
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.progress import waiting
@@ -63,15 +64,15 @@ class _Null:
         start = np.pad(self.theta, (0, len(columns)))
         penalty = np.pad(self.penalty, (0, len(columns)))
         found = maximise(objective(curves, self.rows), start, penalty, tolerance=1e-8)
-        if self.rows.cluster is None:
+        if self.rows.simple:
             return found, found.covariance
         return found, robust_covariance(found, curves, self.rows)
 
     def test(self, columns: list[int]) -> _TrendTest:
-        """By the likelihood ratio; with clusters, by Wald's statistic."""
+        """By the likelihood ratio; with clusters or a sampling design, by Wald's statistic."""
         found, covariance = self.with_trends(columns)
         own = slice(len(self.theta), None)
-        if self.rows.cluster is None:
+        if self.rows.simple:
             statistic = 2 * (found.value - self.value)
         else:
             statistic = found.theta[own] @ linalg.pinvh(covariance[own, own]) @ found.theta[own]
@@ -117,6 +118,7 @@ def check_proportional_hazards(result: Result, level: float = 0.95) -> Check:
     effect. The test thus depends on the result's data and terms, and not on its model. Terms that
     the model already lets vary stay so, and are not tested. With clusters or a frailty it is a
     cluster-robust Wald test, referred to an F distribution. Many small strata count as clusters.
+    With a sampling design it is the same, with the design's covariance and degrees of freedom.
 
     Parameters
     ----------
@@ -154,6 +156,7 @@ def check_proportional_hazards(result: Result, level: float = 0.95) -> Check:
             data, roles=roles, table=replace(data.table, cluster=cast(Any, data.table.group)[:, 0])
         )
     elif likely_bias(data):  # a spline for each small stratum would be slow, and biased
+        data.refuse_survey("With so many small strata, this test", "Use fewer strata.")
         frailty, rows = ", ".join(data.stratifiers), data.table
         cluster = rows.stratum if rows.cluster is None else rows.cluster
         pooled = replace(rows, stratum=np.zeros_like(rows.stratum), cluster=cluster)
@@ -181,13 +184,15 @@ def check_proportional_hazards(result: Result, level: float = 0.95) -> Check:
     overall = f"({OVERALL})" if OVERALL in names else OVERALL
     table = pd.DataFrame(summaries, pd.Index([*(names[at] for at in tested), overall], name="term"))
     clusters = None if data.rows.cluster is None else len(np.unique(data.rows.cluster))
-    table.insert(2, "p", _p_values(table["statistic"], table["df"], clusters))
+    table.insert(2, "p", _p_values(table["statistic"], table["df"], data.rows))
     if (failed := table["p"].isna()).any():
         warn(
             f"The data do not determine a trend for {listed(table.index[failed])}, so p is NaN.",
             ConvergenceWarning,
         )
     kind = "Penalised likelihood-ratio" if data.roles.cluster is None else "Cluster-robust Wald"
+    if data.rows.survey is not None:
+        kind = "Design-based Wald"
     note = (
         f"{kind} tests of a trend in each log hazard ratio, over a smooth baseline. A small p "
         "means that the hazards are not proportional; 'change' is the trend from start to end."
@@ -220,9 +225,12 @@ def _trend_table(
     )
 
 
-def _p_values(statistic: pd.Series, df: pd.Series, clusters: int | None) -> pd.Series:
-    if clusters is None:
+def _p_values(statistic: pd.Series, df: pd.Series, rows: Rows) -> pd.Series | Array:
+    if rows.survey is not None:
+        return wald_p(statistic.to_numpy(), df.to_numpy(), degrees_of_freedom(rows))
+    if rows.cluster is None:
         return special.chdtrc(df, statistic)
     # Hotelling's law, since the clusters may be few.
+    clusters = len(np.unique(rows.cluster))
     spare = (clusters - df).where(clusters > df)
     return special.fdtrc(df, spare, statistic * spare / (clusters * df))

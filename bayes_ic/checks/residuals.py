@@ -11,6 +11,7 @@ from bayes_ic.checks.check import Check, central_draws, checked, covariate, new_
 from bayes_ic.data import columns
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
+from bayes_ic.inference.survey import score_variance
 from bayes_ic.progress import waiting
 from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.docstrings import with_shared_text
@@ -103,10 +104,8 @@ def check_residuals(result: Result, against: str | None = None) -> Check:
     )
     points = points[data.informative]
     hazard = _residual_hazard(replace(rows, left=low, right=high, entry=np.zeros(len(rows))))
-    name = against or "Row"
-    return new_check(
-        table, _NOTE, hazard, "residuals", points=points, means=_means(points), name=name
-    )
+    means, name = _means(points, rows.where(data.informative)[1]), against or "Row"
+    return new_check(table, _NOTE, hazard, "residuals", points=points, means=means, name=name)
 
 
 def _default_covariate(data: Observations) -> str | None:
@@ -162,7 +161,7 @@ def _residual_hazard(rows: Rows) -> pd.DataFrame:
     return table.drop(columns="row").rename(columns={"time": "residual"})
 
 
-def _means(points: pd.DataFrame) -> pd.DataFrame:
+def _means(points: pd.DataFrame, rows: Rows) -> pd.DataFrame:
     """The mean martingale residual and its standard error, at each level or in up to ten bins."""
     x, weight, value = points["x"], points["weight"], points["martingale"]
     numeric = columns.is_number(x)
@@ -173,8 +172,23 @@ def _means(points: pd.DataFrame) -> pd.DataFrame:
     parts = {"n": weight, "first": weight * value, "second": weight * value**2}
     if numeric:
         parts["x"] = weight * x
-    sums = pd.DataFrame(parts).groupby(bins).sum()
+    grouped = pd.DataFrame(parts).groupby(bins)
+    sums = grouped.sum()
     mean = sums["first"] / sums["n"]
-    se = np.sqrt(np.maximum(sums["second"] / sums["n"] - mean**2, 0) / (sums["n"] - 1))
+    if rows.survey is None:
+        se = np.sqrt(np.maximum(sums["second"] / sums["n"] - mean**2, 0) / (sums["n"] - 1))
+    else:
+        se = _errors_of_means(rows, grouped.ngroup().to_numpy(), value.to_numpy())
     place = sums["x"] / sums["n"] if numeric else sums.index
     return pd.DataFrame({"x": place, "mean": mean, "se": se}).reset_index(drop=True)
+
+
+def _errors_of_means(rows: Rows, group: Array, value: Array) -> Array:
+    """The linearised standard error of each group's weighted mean; NaN for a lone subject."""
+    size = np.bincount(group, rows.weight)
+    influence = (value - (np.bincount(group, rows.weight * value) / size)[group]) / size[group]
+    variances = [
+        score_variance([(slice(None), (influence * (group == at))[:, None])], rows).item()
+        for at in range(len(size))
+    ]
+    return np.where(np.bincount(group, rows.copies) > 1, np.sqrt(np.maximum(variances, 0)), np.nan)

@@ -83,7 +83,7 @@ def check_survival(result: Result, by: str | None = None, level: float = 0.95) -
         widest = gap.abs().idxmax()
         limited = table[table["lower"] < table["upper"]]
         summaries[name] = {
-            "n": int(rows.count),
+            "n": int(rows.copies.sum()),
             "gap": gap[widest],
             "time": times[widest],
             "outside": 1 - limited["fitted"].between(limited["lower"], limited["upper"]).mean(),

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from bayes_ic.catalogue import DECLARED, FAMILIES, supporting
+from bayes_ic.catalogue import DECLARED, FAMILIES, SURVEY, supporting
 from bayes_ic.checks.comparison import compare
 from bayes_ic.cli import flags, output, publishing, tables
 from bayes_ic.data.paths import Paths
@@ -42,7 +42,11 @@ def fit(
     strata: Annotated[
         list[str] | None, _text("A column whose levels have their own baselines. Repeatable.")
     ] = None,
-    cluster: Annotated[str | None, _text("The column of clusters, for robust errors.")] = None,
+    cluster: Annotated[str | None, _text("The column of clusters, or of sampling units.")] = None,
+    sampling_weights: Annotated[
+        str | None, _text("The column of survey or propensity weights.")
+    ] = None,
+    sampling_strata: Annotated[str | None, _text("The column of a survey's strata.")] = None,
     frailty: Annotated[str | None, _text("The column of groups with a random intercept.")] = None,
     id: Annotated[str | None, _text("The column that names subjects.")] = None,
     paths: Annotated[
@@ -107,6 +111,8 @@ def fit(
         weights=weights,
         strata=_one_or_several(strata),
         cluster=cluster,
+        sampling_weights=sampling_weights,
+        sampling_strata=sampling_strata,
         frailty=frailty,
         id=id,
         paths=paths,
@@ -124,9 +130,10 @@ def fit(
     arguments = flags.with_pairs(arguments, setting)
     if inference is None:
         has_paths = paths is not None or id is not None
+        only_clustered = cluster and SURVEY.isdisjoint(arguments)
         if frailty:
             inference = "bayes"
-        elif cluster or (has_paths and not DECLARED[family].samples_paths):
+        elif only_clustered or (has_paths and not DECLARED[family].samples_paths):
             inference = "frequentist"
         else:
             inference = "both"

@@ -19,13 +19,14 @@ from bayes_ic.data.formula.parsing import Names, not_storable, split
 from bayes_ic.data.formula.terms import RightSide
 from bayes_ic.data.responses import parse_response
 from bayes_ic.data.rows import Rows, Subjects, collapse
+from bayes_ic.errors import DataError
 from bayes_ic.records import record, require
 
 
 @record(
     "roles",
     *("formula", "entry", "weights", "strata", "cluster", "frailty", "id", "closed", "missing"),
-    *("by_group", "first_release"),
+    *("by_group", "first_release", "sampling_weights", "sampling_strata"),
 )
 @dataclass(frozen=True)
 class Roles:
@@ -44,6 +45,8 @@ class Roles:
     by_group: bool = False
     #: Whether to read the data as release 0.1 did, for a file that it saved.
     first_release: bool = False
+    sampling_weights: str | None = None
+    sampling_strata: str | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.strata, list | tuple):
@@ -266,13 +269,14 @@ class Observations:
     @cached_property
     def expanded(self) -> Array:
         """For each subject, in input order, its kept row: a row of weight 3 appears 3 times."""
-        limits.check_rows(int(self.table.count))
-        return np.repeat(np.arange(len(self.table)), self.table.weight.astype(int))
+        limits.check_rows(int(self.table.copies.sum()))
+        return np.repeat(np.arange(len(self.table)), self.table.copies.astype(int))
 
     @property
     def subjects(self) -> Rows:
         """A row for each subject, with covariates as the curves take them."""
-        return replace(self.standardised.take(self.expanded), weight=np.ones(len(self.expanded)))
+        rows = self.standardised.unweighted().take(self.expanded)
+        return replace(rows, weight=np.ones(len(rows)))
 
     @property
     def subject_rows(self) -> Array:
@@ -295,6 +299,11 @@ class Observations:
             times[first].tobytes() + np.add.reduceat(weight, first).tobytes()
         ).hexdigest()
 
+    def refuse_survey(self, what: str, remedy: str) -> None:
+        """For whatever takes the subjects for a simple random sample."""
+        if self.table.survey is not None:
+            raise DataError(f"{what} would ignore the sampling design. {remedy}")
+
     def levels(self, role: str) -> list[Any]:
         name = self.roles.groupings.get(role)
         return [] if name is None else columns.categories(self.frame[name]).cat.categories.tolist()
@@ -311,4 +320,4 @@ class Observations:
             "right-censored": open_right & ~open_left,
             "without follow-up": open_left & open_right,
         }
-        return {kind: int(rows.weight @ mask) for kind, mask in kinds.items()}
+        return {kind: int(rows.copies @ mask) for kind, mask in kinds.items()}

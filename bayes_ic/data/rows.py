@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 
@@ -78,8 +78,21 @@ def _take(part: Any, index: Array | slice) -> Any:
     return part[index] if isinstance(index, slice) else take(part, index)
 
 
+@record("survey", "units", "scale")
+@dataclass(frozen=True)
+class Survey:
+    """What a sampling design has beyond the rows at hand, which may be only some of its own."""
+
+    #: The number of units that were sampled in each sampling stratum.
+    units: Array
+    #: The sampling weights as given, over those that the rows have.
+    scale: float
+
+
 @record(
-    "rows", "x", "stratum", "group", "path", "paths", "left", "right", "entry", "weight", "cluster"
+    "rows",
+    *("x", "stratum", "group", "path", "paths", "left", "right", "entry", "weight", "cluster"),
+    *("sampling_weight", "sampling_stratum", "survey"),
 )
 @dataclass(frozen=True, kw_only=True)
 class Rows(Subjects):
@@ -91,9 +104,14 @@ class Rows(Subjects):
     left: Array
     right: Array
     entry: Array
+    #: The factor on each row's log-likelihood: its ``copies``, times any sampling weight.
     weight: Array
     #: The independent unit that each row belongs to, where rows are not independent.
     cluster: Array | None = None
+    #: A sampling design has all three. The weights are positive, with a mean of 1 over subjects.
+    sampling_weight: Array | None = None
+    sampling_stratum: Array | None = None
+    survey: Survey | None = None
 
     def check_loaded(self) -> None:
         count, times = len(self), (self.entry, self.left, self.right, self.weight)
@@ -105,6 +123,28 @@ class Rows(Subjects):
             if codes is not None:
                 require(codes.shape == (count,) and codes.dtype == np.intp, "a list of groups")
                 require((codes >= 0) & (codes < count), "a row's group")
+        if self.survey is not None:
+            design = self.sampling_weight, self.sampling_stratum
+            require([np.shape(cast(Array, own)) == (count,) for own in design], "the design")
+
+    @property
+    def simple(self) -> bool:
+        """Whether the subjects are independent and count alike, as a likelihood takes them to."""
+        return self.cluster is None and self.survey is None
+
+    @property
+    def copies(self) -> Array:
+        """The number of subjects that each row stands for in the sample."""
+        if self.sampling_weight is None:
+            return self.weight
+        return np.rint(self.weight / self.sampling_weight)
+
+    def unweighted(self) -> "Rows":
+        """The same subjects, without their sampling design."""
+        if self.survey is None:
+            return self
+        design: dict[str, Any] = dict.fromkeys(["sampling_weight", "sampling_stratum", "survey"])
+        return replace(self, weight=self.copies, **design)
 
     @cached_property
     def exact(self) -> Array:
@@ -122,7 +162,9 @@ class Rows(Subjects):
 
     @cached_property
     def count(self) -> float:
-        return float(self.weight.sum())
+        total = float(self.weight.sum())
+        # Sampling weights add up to a whole number, which rounding must not take them just below.
+        return total if self.survey is None else float(f"{total:.12g}")
 
     @cached_property
     def end_points(self) -> Array:
@@ -163,7 +205,8 @@ class Rows(Subjects):
 
     def in_order(self) -> "Rows":
         """Sorted by value, so that a seed picks the same rows in any units."""
-        return self.take(np.lexsort([*self.x.T, self.entry, self.right, self.left, self.stratum]))
+        keys = [*_design_columns(self), *self.x.T, self.entry, self.right, self.left, self.stratum]
+        return self.take(np.lexsort(keys))
 
     def reweighted(self, weight: Array) -> "Rows":
         return replace(self, weight=weight).take(np.flatnonzero(weight > 0))
@@ -188,9 +231,21 @@ def _factors(rows: Rows) -> list[Array]:
     return [] if rows.group is None else list(rows.group.T)
 
 
+def _design_columns(rows: Rows) -> list[Array]:
+    return [part for part in (rows.sampling_weight, rows.sampling_stratum) if part is not None]
+
+
 def _columns(rows: Rows) -> list[Array]:
     optional = [part for part in (rows.cluster, *_factors(rows), rows.path) if part is not None]
-    return [rows.left, rows.right, rows.entry, *rows.x.T, rows.stratum, *optional]
+    return [
+        rows.left,
+        rows.right,
+        rows.entry,
+        *rows.x.T,
+        rows.stratum,
+        *optional,
+        *_design_columns(rows),
+    ]
 
 
 def _digest(rows: Rows, last: float) -> Array:

@@ -52,9 +52,12 @@ class _Gap:
 
 
 def screened(
-    frame: pd.DataFrame, cleaned: dict[str, pd.Series], ends: Ends, roles: Roles
+    frame: pd.DataFrame, cleaned: dict[str, pd.Series], ends: Ends, roles: Roles, inside: Array
 ) -> tuple[Kept, list[str]]:
-    """The rows that can be analysed, and notes on any that are left out."""
+    """The rows that can be analysed, and notes on any that are left out.
+
+    Only those ``inside`` the subpopulation are looked at.
+    """
     (entry, entry_name), weight = _entry(frame, roles, ends), _weights(frame, roles.weights)
     gaps = [
         *_gaps_in_response(ends, roles),
@@ -62,7 +65,7 @@ def screened(
         _Gap(repr(roles.weights), np.isnan(weight)),
         *(_gap_in(frame, name, values) for name, values in cleaned.items()),
     ]
-    position, notes = _complete_rows(frame.index, gaps, roles.missing)
+    position, notes = _complete_rows(frame.index, gaps, roles.missing, inside)
     table = pd.DataFrame(cleaned, index=frame.index)
     kept = Kept(table, np.arange(len(frame)), ends.left, ends.right, entry, weight)
     if len(position) < len(frame):
@@ -115,24 +118,28 @@ def _weights(frame: pd.DataFrame, name: str | None) -> Array:
     weight = columns.numbers(values)
     bad = ~np.isnan(weight) & ((weight < 0) | (weight != np.round(weight)) | np.isinf(weight))
     remedy = (
-        "Weights count identical subjects: use 0, 1, 2, ... Sampling weights are not supported."
+        "Weights count identical subjects: use 0, 1, 2, ... "
+        "Give survey or propensity weights as sampling_weights=."
     )
     columns.refuse_values(values, bad, "is negative or not a whole number", remedy)
     return weight + 0.0
 
 
-def _complete_rows(index: pd.Index, gaps: list[_Gap], missing: str) -> tuple[Array, list[str]]:
+def _complete_rows(
+    index: pd.Index, gaps: list[_Gap], missing: str, inside: Array
+) -> tuple[Array, list[str]]:
     """Return the positions of the complete rows, and a note on those that are dropped."""
     notes = []
-    incomplete = np.zeros(len(index), dtype=bool)
+    incomplete = ~inside
     for gap in gaps:
+        lacking = gap.rows & inside
         if missing == "raise":
             remedy = f"{gap.cause} Fill them in, or pass missing='drop' to leave those rows out."
-            columns.refuse(index, gap.rows, f"{gap.what} is missing", remedy.strip())
-        elif gap.rows.any():
-            where = columns.where(index, gap.rows)
+            columns.refuse(index, lacking, f"{gap.what} is missing", remedy.strip())
+        elif lacking.any():
+            where = columns.where(index, lacking)
             notes.append(f"{gap.what} is missing in {where}: dropped.{gap.cause}")
-            incomplete |= gap.rows
+            incomplete |= lacking
     if incomplete.all():
         raise DataError("No rows are left once those with missing values are dropped.")
     return np.flatnonzero(~incomplete), notes

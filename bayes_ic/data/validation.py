@@ -22,6 +22,7 @@ from bayes_ic.data.paths import Measurements, Paths, Pieces, link_spells, measur
 from bayes_ic.data.responses import parse_response, read_ends
 from bayes_ic.data.rows import Rows
 from bayes_ic.data.screening import Kept, screened
+from bayes_ic.data.survey import SurveyColumns
 from bayes_ic.errors import DataError, DataWarning, choose, listed, warn
 from bayes_ic.progress import waiting
 
@@ -79,7 +80,14 @@ def validated(
     measured = [] if paths is None else paths.covariates
     fixed = [name for name in terms.variables if name not in measured]
     cleaned = _cleaned(frame, roles, stratifiers, terms.grouping_columns, fixed)
-    kept, notes = screened(frame, cleaned, ends, roles)
+    survey = SurveyColumns.read(frame, roles)
+    if survey is not None and terms.grouping_columns:
+        raise DataError(
+            "Random effects cannot be combined with a sampling design, since each of their levels "
+            "would need weights of its own. Give the groups as cluster= instead."
+        )
+    inside = np.ones(len(frame), dtype=bool) if survey is None else survey.inside
+    kept, notes = screened(frame, cleaned, ends, roles, inside)
 
     changing = None
     if paths is not None:
@@ -95,6 +103,8 @@ def validated(
         Design.fit, terms, codes=codes, evaluator=evaluator, stratifiers=stratifiers
     )
     design, kept, table = _table(fit_design, kept, changing, roles, stratifiers)
+    if survey is not None:
+        table, notes = survey.applied(table, kept.position, frame), survey.notes() + notes
 
     doubts = ends.doubts + design.doubts + _lookalikes(kept.frame, frame)
     doubts += _partly_labelled(design, kept.frame)

@@ -12,7 +12,7 @@ from bayes_ic.data.paths import Paths
 from bayes_ic.errors import suggestion
 from bayes_ic.parameters.priors import Prior
 
-_OPTIONAL = catalogue.USUAL | catalogue.PATHS
+_OPTIONAL = catalogue.USUAL | catalogue.PATHS | catalogue.SURVEY
 
 
 class Shared(TypedDict, total=False):
@@ -20,6 +20,8 @@ class Shared(TypedDict, total=False):
     weights: str | None
     strata: str | Sequence[str] | None
     cluster: str | None
+    sampling_weights: str | None
+    sampling_strata: str | None
     frailty: str | None
     id: str | None
     paths: Paths | None
@@ -65,7 +67,14 @@ _LAST = {
     ),
     "cluster : str, optional": (
         "The column of groups within which rows may be dependent. ``fit`` then gives "
-        "cluster-robust standard errors."
+        "cluster-robust standard errors. In a sampling design, these are the sampling units."
+    ),
+    "sampling_weights : str, optional": (
+        "The column of survey or propensity weights, on any scale. Standard errors and posteriors "
+        "then follow the design. A weight of 0 puts a row outside the subpopulation."
+    ),
+    "sampling_strata : str, optional": (
+        "The column of the strata within which units were sampled. They share one baseline."
     ),
     "frailty : str, optional": (
         "The column of groups that share a normal random intercept, for ``sample``. Its SD has "

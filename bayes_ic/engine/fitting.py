@@ -11,6 +11,7 @@ from bayes_ic.data.rows import Rows
 from bayes_ic.engine.estimates import ROUGH, Estimate
 from bayes_ic.engine.misfit import misfit, noting_start
 from bayes_ic.engine.small_strata import crowded_warning, likely_bias
+from bayes_ic.engine.survey import few_degrees
 from bayes_ic.engine.verdicts import judged, rounded_times
 from bayes_ic.errors import DataError, choose, whole_number
 from bayes_ic.inference.newton import FitFailure
@@ -37,15 +38,16 @@ class FitOptions:
     progressbar: bool
 
 
-def _choose_errors(options: FitOptions, estimate: Estimate, clustered: bool) -> str:
+def _choose_errors(options: FitOptions, estimate: Estimate, rows: Rows) -> str:
     choose("se", options.se, ["auto", *estimate.errors, "bootstrap", "none"])
     if options.n_boot is not None and options.se not in ("auto", "bootstrap"):
         raise ValueError(f"n_boot applies to se='bootstrap', not se={options.se!r}.")
-    able = [name for name in estimate.errors if not clustered or name in ("robust", "sandwich")]
+    able = [name for name in estimate.errors if rows.simple or name in ("robust", "sandwich")]
     if options.se == "auto":
         return able[0] if able and options.n_boot is None else "bootstrap"
     if options.se not in (*able, "bootstrap", "none"):
-        raise ValueError(f"se={options.se!r} would ignore cluster=. Use se='auto' or 'bootstrap'.")
+        ignored = "cluster=" if rows.survey is None else "the sampling design"
+        raise ValueError(f"se={options.se!r} would ignore {ignored}. Use se='auto' or 'bootstrap'.")
     return options.se
 
 
@@ -79,7 +81,9 @@ def _bootstrapped(
 def _doubts(estimate: Estimate, data: Observations, family: Family) -> tuple[list[str], list[str]]:
     """The estimate's problems and remarks, with those that the data themselves give cause for."""
     problems, remarks = list(estimate.problems), list(estimate.remarks)
-    if 0 < (clusters := len(data.levels("cluster"))) < FEW_CLUSTERS:
+    if data.rows.survey is not None:
+        remarks += few_degrees(data)
+    elif 0 < (clusters := len(data.levels("cluster"))) < FEW_CLUSTERS:
         remarks.append(f"With only {clusters} clusters, the standard errors may be too small.")
     if not (family.allows_ties or estimate.interpretation.curves.stepped):
         for advice in rounded_times(data):
@@ -109,7 +113,7 @@ def fit(
             estimate = estimator()
     except FitFailure as failure:
         raise DataError(f"The model cannot be fitted to these data. {failure}") from failure
-    kind = _choose_errors(options, estimate, data.roles.cluster is not None)
+    kind = _choose_errors(options, estimate, data.rows)
     errors: Uncertainty = Point(estimate.theta)
     if kind == "bootstrap" and estimate.problems and options.se == "auto":
         kind = "none"  # resamples of a fit that failed would fail too, and slowly
@@ -120,11 +124,12 @@ def fit(
             errors = estimate.errors[kind](np.random.default_rng(options.random_seed))
     problems, remarks = _doubts(estimate, data, family)
     meaning, seed = noting_start(estimate.interpretation, data.rows), recorded(options.random_seed)
+    scale = 1.0 if data.rows.survey is None else data.rows.survey.scale
     found = kind_of_fit(
         method=method,
         converged=not problems,
         warnings=problems + remarks,
-        log_likelihood=float(estimate.log_likelihood),
+        log_likelihood=float(scale * estimate.log_likelihood),
         df=float(estimate.df),
         se_method=kind,
         details=estimate.details,

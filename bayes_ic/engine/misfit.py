@@ -7,6 +7,7 @@ from scipy import special
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
+from bayes_ic.inference.survey import degrees_of_freedom, score_variance, wald_p
 from bayes_ic.likelihood.curves import Curves
 from bayes_ic.likelihood.likelihood import Likelihood
 from bayes_ic.likelihood.regression import Regression
@@ -56,6 +57,18 @@ def _beyond_the_fit(curves: Curves, thetas: Array, rows: Rows, excess: Array) ->
     return np.asarray(excess - scores @ np.linalg.lstsq(root * scores, root * excess)[0])
 
 
+def _variance(excess: Array, rows: Rows) -> Array:
+    if rows.survey is None:
+        return np.asarray((excess.T * rows.weight) @ excess)
+    return score_variance([(slice(None), excess)], rows)
+
+
+def _p_value(statistic: float, stretches: int, rows: Rows) -> float:
+    if rows.survey is None:
+        return float(special.chdtrc(stretches, statistic))
+    return float(wald_p(statistic, stretches, degrees_of_freedom(rows)))
+
+
 def misfit(curves: Curves, thetas: Array, rows: Rows) -> list[str]:
     """Say if events are more or fewer than the curve expects, in some stretches of time."""
     if isinstance(curves, Regression) and isinstance(curves.outcome, IntervalOutcome):
@@ -66,12 +79,12 @@ def misfit(curves: Curves, thetas: Array, rows: Rows) -> list[str]:
     with np.errstate(all="ignore"):
         excess = _excess_events(AlongPaths(curves) if rows.paths else curves, thetas, rows, edges)
         gross, excess = rows.weight @ excess, _beyond_the_fit(curves, thetas, rows, excess)
-        total, spread = rows.weight @ excess, (excess.T * rows.weight) @ excess
+        total, spread = rows.weight @ excess, _variance(excess, rows)
     if not np.isfinite(spread).all():
         return []
     spread += np.eye(len(total))  # a stretch that has no events still varies by about one
     # Having fitted the curve lowers this statistic or its rank, so the test is conservative.
-    if special.chdtrc(len(total), total @ np.linalg.solve(spread, total)) > _LEVEL:
+    if not _p_value(total @ np.linalg.solve(spread, total), len(total), rows) <= _LEVEL:
         return []
     worst = np.argmax(gross**2 / np.diag(spread))
     low, high = np.r_[curves.origin, edges, rows.last][worst : worst + 2]

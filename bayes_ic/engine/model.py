@@ -33,6 +33,8 @@ if TYPE_CHECKING:
     import pymc as pm
     import xarray as xr
 
+_USE_SAMPLE = "Use sample(), which corrects the spread of its own draws."
+
 
 class Model(ABC):
     """A model and its validated data. Neither ``fit`` nor ``sample`` changes it."""
@@ -126,8 +128,9 @@ class Model(ABC):
             One of the model's ``methods``; by default, the first.
         se : str, default "auto"
             How standard errors are found. "auto" is the estimator's own way, or cluster-robust if
-            the model has ``cluster``. Every estimator takes "bootstrap" and "none". Most take
-            "robust", and their own way by name: "model", "profile", "imputation" or "sandwich".
+            the model has ``cluster``, or linearised if it has a sampling design. Every estimator
+            takes "bootstrap" and "none". Most take "robust", and their own way by name: "model",
+            "profile", "imputation" or "sandwich".
         n_boot : int, optional
             The number of bootstrap resamples, 200 by default. Giving it asks for the bootstrap.
         random_seed : int or numpy.random.Generator, optional
@@ -159,6 +162,7 @@ class Model(ABC):
             raise ValueError(
                 "frailty= is part of the posterior: use sample(), or cluster= for fit()."
             )
+        self._refuse_unweighted(method)
         model = self._for_method(method)
         estimator = getattr(model, "_fit_" + method.replace("-", "_"))
         known = inspect.signature(estimator).parameters
@@ -176,6 +180,14 @@ class Model(ABC):
             model._description,  # noqa: SLF001
             self._fit_class,
         )
+
+    def _refuse_unweighted(self, method: str) -> None:
+        unable = self._family.without_survey
+        if self._data.table.survey is not None and method in unable:
+            able = [name for name in self.methods if name not in unable]
+            raise ValueError(
+                f"fit({method!r}) cannot honour a sampling design. These can: {listed(able)}."
+            )
 
     def sample(
         self,
@@ -242,7 +254,8 @@ class Model(ABC):
         )
 
     def _sample(self, options: SampleOptions, sampler: Sampler | None = None) -> Posterior:
-        self._refuse_cluster()
+        if self._data.table.survey is None:
+            self._refuse_cluster()
         with sampling.sound_posterior(), waiting("Preparing the posterior", options.progressbar):
             setup = self._setup
         return sampling.sample(setup, options, sampler).posterior(
@@ -273,6 +286,7 @@ class Model(ABC):
         >>> model.to_pymc().observed_RVs
         [interval]
         """
+        self._data.refuse_survey("to_pymc()", _USE_SAMPLE)
         self._refuse_cluster()
         with sampling.sound_posterior(), waiting("Building the PyMC model"):
             from bayes_ic.engine.observed import subject_model
@@ -302,6 +316,7 @@ class Model(ABC):
         >>> model.from_idata(idata).coef.round(1).to_dict()
         {'treatment[T.RCT]': -0.6}
         """
+        self._data.refuse_survey("from_idata()", _USE_SAMPLE)
         self._refuse_cluster()
         with sampling.sound_posterior(), waiting("Judging the draws"):
             sampled, added, doubts = external.read_draws(self._setup, idata)

@@ -13,6 +13,7 @@ from bayes_ic.engine.fitting import recorded
 from bayes_ic.engine.misfit import misfit, noting_start
 from bayes_ic.engine.small_strata import crowded_warning, likely_bias
 from bayes_ic.engine.specification import PosteriorSetup
+from bayes_ic.engine.survey import POSTERIOR_NOTE, few_degrees
 from bayes_ic.engine.verdicts import rounded_times
 from bayes_ic.errors import ConvergenceWarning, DataError, choose, listed, warn, whole_number
 from bayes_ic.inference import diagnostics
@@ -23,6 +24,7 @@ from bayes_ic.inference.log_posterior import LogPosterior
 from bayes_ic.inference.newton import FitFailure
 from bayes_ic.inference.resampling import Seed
 from bayes_ic.inference.sampled import Sampled
+from bayes_ic.inference.survey_draws import with_design_spread
 from bayes_ic.progress import waiting
 from bayes_ic.results.fitted import Description, Fitted
 from bayes_ic.results.posterior import Posterior
@@ -145,7 +147,11 @@ def sample(
     with sound_posterior():
         sampled, notes = (sampler or _draw)(setup.log_posterior, options, rng)
         with waiting("Judging the draws", options.progressbar):
-            return judged(setup, sampled, notes)
+            found = judged(setup, sampled, notes)
+            if setup.data.rows.survey is None:
+                return found
+            stretched = with_design_spread(setup.log_posterior, sampled)
+            return replace(found, sampled=stretched, notes=[*notes, POSTERIOR_NOTE])
 
 
 @contextmanager
@@ -186,6 +192,8 @@ class Judged:
             some = draws.draws[:: 1 + len(draws.draws) // 20]
             remarks += misfit(meaning.curves, some, target.rows)
             remarks += [crowded_warning(setup.data)] if likely_bias(setup.data) else []
+        if target.rows.survey is not None:
+            remarks += few_degrees(setup.data)
         return kind(
             method=self.sampled.method,
             converged=not problems,

@@ -10,6 +10,7 @@ from bayes_ic.data.rows import Rows
 from bayes_ic.engine.estimates import Estimate
 from bayes_ic.engine.step_estimate import InformationErrors, step_estimate
 from bayes_ic.inference.newton import FitFailure
+from bayes_ic.inference.survey import effective_count
 from bayes_ic.npmle.pairs import PairedOrders
 from bayes_ic.npmle.problem import StepModel, StepProblem, on_steps
 from bayes_ic.npmle.solver import Solution, feasible, rough_start, solve
@@ -20,6 +21,7 @@ _INFLATION = 1.7
 #: The bias matters from this many strata, and from this share of the error of a coefficient of 1.
 _FEWEST, _NOTICEABLE = 5, 0.25
 _UNCORRECTED = "These coefficients are the NPMLE's, which small strata bias. Use fewer strata."
+_IN_A_SURVEY = "Use fewer strata. Those of the design belong in sampling_strata=."
 
 
 def likely_bias(data: Observations, spared: Array | None = None) -> float:
@@ -31,24 +33,29 @@ def likely_bias(data: Observations, spared: Array | None = None) -> float:
     events = rows.weight * np.isfinite(rows.right)
     strata = np.count_nonzero(np.bincount(rows.stratum, events))
     share = 1.0 if spared is None else 1 - events @ spared / events.sum()
-    bias = _INFLATION * share * strata / events.sum()
-    matters = strata >= _FEWEST and bias > _NOTICEABLE * 2 / np.sqrt(events.sum())
+    count = effective_count(rows, np.isfinite(rows.right))
+    bias = _INFLATION * share * strata / count
+    matters = strata >= _FEWEST and bias > _NOTICEABLE * 2 / np.sqrt(count)
     return float(bias) if matters and rows.x.shape[1] else 0.0
 
 
 def bias_warning(data: Observations, bias: float) -> str:
+    remedy = (
+        "Give the strata as frailty= to SplinePH. With fixed covariates, CoxPH.fit() corrects it."
+    )
     return (
         f"With a baseline for each of {data.strata:,} small strata, the coefficients are likely "
-        f"too large by roughly {min(bias, 1):.0%}, and their limits and p-values are wrong. Give "
-        "the strata as frailty= to SplinePH. With fixed covariates, CoxPH.fit() corrects it."
+        f"too large by roughly {min(bias, 1):.0%}, and their limits and p-values are wrong. "
+        + (remedy if data.rows.survey is None else _IN_A_SURVEY)
     )
 
 
 def crowded_warning(data: Observations) -> str:
     """For a model whose baselines have a shape, so that its bias depends on that."""
+    remedy = "Give the strata as frailty= instead, or fit CoxPH, which corrects for it."
     return (
         f"Each of {data.strata:,} small strata has a baseline of its own, which can bias the "
-        "coefficients. Give the strata as frailty= instead, or fit CoxPH, which corrects for it."
+        f"coefficients. {remedy if data.rows.survey is None else _IN_A_SURVEY}"
     )
 
 
@@ -62,7 +69,10 @@ def stratified_estimate(model: StepModel, data: Observations, correct: bool | No
     rows, problem = data.rows, model.problem(data.rows)
     if correct not in (None, True, False):
         raise ValueError(f"correct must be True, False or None, not {correct!r}.")
+    if correct:
+        data.refuse_survey("correct=True", _IN_A_SURVEY)
     able = rows.paths is None and (model.link == "ph" or not rows.entry.any())
+    able = able and rows.survey is None
     if correct and not (able and rows.x.shape[1] and data.strata > 1):
         raise ValueError(
             "correct=True needs strata and fixed covariates, and under proportional odds no entry."

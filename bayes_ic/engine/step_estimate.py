@@ -12,6 +12,7 @@ from bayes_ic.data.rows import Rows
 from bayes_ic.engine.baselines import origin_note
 from bayes_ic.engine.estimates import Estimate, undetermined
 from bayes_ic.inference.newton import UNDETERMINED, FitFailure, invert
+from bayes_ic.inference.survey import score_sums
 from bayes_ic.npmle.information import StepInformation
 from bayes_ic.npmle.problem import StepProblem, on_steps
 from bayes_ic.npmle.solver import Solution, solve
@@ -25,7 +26,7 @@ from bayes_ic.results.uncertainty import Uncertainty
 _SMOOTH_PROFILE = 2000
 
 
-@record("step_errors", "theta", "curves", "of_beta", "scores", information="system")
+@record("step_errors", "theta", "curves", "of_beta", "scores", "centring", information="system")
 @dataclass(frozen=True)
 class InformationErrors(StepDelta):
     """Errors from the information on the positive steps, or from its sandwich."""
@@ -36,6 +37,8 @@ class InformationErrors(StepDelta):
     system: StepInformation
     #: For a sandwich, the scores of independent units in beta and at the nodes: a sparse matrix.
     scores: sparse.csr_array | None = None
+    #: For a sampling design, its strata's totals of those, whose squares are to be subtracted.
+    centring: sparse.csr_array | None = None
 
     @cached_property
     def _inverse_profile(self) -> Array:
@@ -53,10 +56,9 @@ class InformationErrors(StepDelta):
         else:
             through_beta = np.vstack([np.eye(p), system.drift]) @ self._inverse_profile @ drift.T
             through_beta[p:, p:] += self._solved(nodes)
-            found = np.zeros((len(drift), len(drift)))
-            for part in chunks(self.scores.shape[0], len(drift), 1 << 21):
-                influence = self.scores[part] @ through_beta
-                found += influence.T @ influence
+            found = _squared_influence(self.scores, through_beta)
+            if self.centring is not None:
+                found -= _squared_influence(self.centring, through_beta)
         hazard = np.exp(self.theta[p + steps])
         slope = 1 / hazard if self.curves.link == "ph" else np.exp(-hazard) / hazard
         scale = np.append(np.ones(p), slope)
@@ -68,12 +70,26 @@ class InformationErrors(StepDelta):
         return self.system.solve(units)
 
 
-def unit_scores(found: Solution, rows: Rows) -> sparse.csr_array:
-    """Scores in (beta, B at the active nodes), scaled so that S'S is the sandwich's middle."""
+def _squared_influence(scores: sparse.csr_array, effect: Array) -> Array:
+    found = np.zeros((effect.shape[1], effect.shape[1]))
+    for part in chunks(scores.shape[0], len(found), 1 << 21):
+        influence = scores[part] @ effect
+        found += influence.T @ influence
+    return found
+
+
+def unit_scores(found: Solution, rows: Rows) -> tuple[sparse.csr_array, sparse.csr_array | None]:
+    """S and any C, in (beta, B at the active nodes), for which the sandwich's middle is S'S - C'C.
+
+    Centring the scores themselves would leave no zeros in them.
+    """
     each, count = found.at.row_scores(found.active), len(rows)
+    if rows.survey is not None:
+        sums = score_sums(rows)
+        return (sums.units @ each).tocsr(), (sums.strata @ each).tocsr()
     if rows.cluster is None:
-        return (sparse.diags_array(np.sqrt(rows.weight)) @ each).tocsr()
-    return (sparse.csr_array((rows.weight, (rows.cluster, np.arange(count)))) @ each).tocsr()
+        return (sparse.diags_array(np.sqrt(rows.weight)) @ each).tocsr(), None
+    return (sparse.csr_array((rows.weight, (rows.cluster, np.arange(count)))) @ each).tocsr(), None
 
 
 def profile_information(found: Solution, system: StepInformation, rows: Rows) -> Array:
@@ -114,7 +130,7 @@ def step_estimate(problem: StepProblem, found: Solution, coefficients: ReportedT
         return InformationErrors(theta, curves, invert(information), system)
 
     def robust(rng: np.random.Generator) -> Uncertainty:
-        errors = InformationErrors(theta, curves, np.eye(p), system, unit_scores(found, rows))
+        errors = InformationErrors(theta, curves, np.eye(p), system, *unit_scores(found, rows))
         return replace(errors, of_beta=errors.joint(np.zeros(0, dtype=int)))
 
     errors: dict[str, Callable[[np.random.Generator], Uncertainty]]

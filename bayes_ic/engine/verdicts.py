@@ -106,6 +106,7 @@ def _steps(fitted: Fitted) -> Array:
 
 def tied_share(rows: Rows, strata: int) -> float:
     """The mean, over events, of the share of those at risk who have one at the same exact time."""
+    rows = rows.unweighted()  # one subject of great weight is not a tie
     exact = rows.left[rows.exact]
     if len(np.unique(exact)) > 0.9 * (rows.weight @ rows.exact) - 1:
         return 0.0
@@ -126,7 +127,7 @@ def rounded_times(data: Observations) -> list[str]:
     times = np.unique(rows.left[rows.exact])
     unit = f"{np.diff(times, prepend=0.0).min():g}"
     return [
-        f"The exact times are heavily tied: {rows.weight @ rows.exact:,.0f} events share "
+        f"The exact times are heavily tied: {rows.copies @ rows.exact:,.0f} events share "
         f"{len(times):,} values. Times counted in whole cycles, visits or years are intervals, and "
         f"taking them for exact biases the curves. If t means (t - {unit}, t], write "
         f"Interval(np.where(event == 1, t - {unit}, t), np.where(event == 1, t, np.inf))."

@@ -9,7 +9,7 @@ from typing import Unpack
 
 import numpy as np
 
-from bayes_ic.catalogue import Family, Nesting
+from bayes_ic.catalogue import SURVEY, USUAL, Family, Nesting
 from bayes_ic.data.columns import Table
 from bayes_ic.data.rows import Rows
 from bayes_ic.engine.arguments import Shared
@@ -103,6 +103,7 @@ class Parametric(Model):
         title="Parametric",
         effect="aft",
         sentence="Event times follow the law that the title names.",
+        supports=USUAL | SURVEY,
         nesting=Nesting(("mle",), counts_baseline=True, objection=_not_nested),
     )
 

@@ -12,6 +12,7 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.inference.newton import FitFailure
+from bayes_ic.inference.survey import replicate_weights, score_variance
 from bayes_ic.progress import waiting
 from bayes_ic.progress.interrupts import sheltering_workers
 from bayes_ic.threads import alone, parts, serial_blas
@@ -78,6 +79,8 @@ class Resamples:
 
 def resample(rows: Rows, rng: np.random.Generator) -> Rows:
     """Draw subjects, or whole clusters, with replacement. Strata keep their numbers of subjects."""
+    if rows.survey is not None:
+        return rows.reweighted(replicate_weights(rows, rng))
     if rows.cluster is not None:
         _, member = np.unique(rows.cluster, return_inverse=True)
         count = member.max() + 1
@@ -117,6 +120,8 @@ def bootstrap(
 
 def sandwich(bread: Array, scores: Iterable[tuple[slice, Array]], rows: Rows) -> Array:
     """The robust covariance, from the unweighted scores of successive slices of the rows."""
+    if rows.survey is not None:
+        return np.asarray(bread @ score_variance(scores, rows) @ bread.T)
     meat = np.zeros((bread.shape[1], bread.shape[1]))
     sums = np.zeros((0 if rows.cluster is None else rows.cluster.max() + 1, len(meat)))
     for part, own in scores:

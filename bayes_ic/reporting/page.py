@@ -58,7 +58,7 @@ def _in_words(about: Description) -> str:
 def _intervals(data: Observations) -> Picture:
     from bayes_ic.plots.intervals import draw_intervals
 
-    rows = data.table
+    rows = data.table.unweighted()
     order = np.lexsort((rows.right, rows.left, rows.midpoints))
     count = min(int(rows.count), MAX_LINES)
     ranks = (np.arange(count) + 0.5) * rows.count / count

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ic.data.observations import Observations
+from bayes_ic.inference.survey import degrees_of_freedom, effective_count
 
 
 class Effect(NamedTuple):
@@ -45,7 +46,7 @@ def data_lines(data: Observations) -> list[str]:
     counts = {kind: count for kind, count in data.counts.items() if count}
     kinds = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
     lines = [f"{sum(counts.values()):,} subjects: {kinds}."]
-    if late := int(data.table.weight @ (data.table.entry > 0)):
+    if late := int(data.table.copies @ (data.table.entry > 0)):
         lines.append(f"{late:,} entered late (left truncation).")
     if late and np.ptp(starts := data.first_entries) > 0:
         lines.append(f"The groups' first entries range from {starts.min():g} to {starts.max():g}.")
@@ -57,11 +58,32 @@ def data_lines(data: Observations) -> list[str]:
     if strata := list(data.roles.strata_columns):
         count = data.frame.groupby(strata, observed=True).ngroups
         lines.append(f"Strata: {count:,} levels of {' by '.join(map(repr, strata))}.")
+    groupings = dict(data.roles.groupings)
+    if data.table.survey is not None:
+        lines += _survey_lines(data, groupings.pop("cluster", None))
     lines += [
         f"{role.capitalize()}: {len(data.levels(role)):,} levels of {name!r}."
-        for role, name in data.roles.groupings.items()
+        for role, name in groupings.items()
     ]
     return lines + list(data.notes)
+
+
+def _survey_lines(data: Observations, cluster: str | None) -> list[str]:
+    rows, roles = data.rows, data.roles
+    assert rows.survey is not None
+    units = rows.survey.units
+    design = f"Sampling design: {units.sum():,} units"
+    design += ", each a subject" if cluster is None else f" of {cluster!r}"
+    if roles.sampling_strata is not None:
+        design += f", in {len(units):,} strata of {roles.sampling_strata!r}"
+    lines = [f"{design}; {degrees_of_freedom(rows):,} degrees of freedom."]
+    if roles.sampling_weights is not None:
+        lines.append(
+            f"Sampling weights: {roles.sampling_weights!r}, with a sum of "
+            f"{rows.survey.scale * data.table.count:,.6g} and Kish's effective size "
+            f"{effective_count(rows, np.ones(len(rows))):,.0f}. The counts above are not weighted."
+        )
+    return lines
 
 
 def _number(value: float, column: str) -> str:

@@ -28,6 +28,11 @@ _ERRORS = {
     "bootstrap": "from the bootstrap",
     "none": "not computed",
 }
+_IN_A_SURVEY = {
+    "robust": "linearised (sandwich), for the sampling design",
+    "bootstrap": "from Rao and Wu's bootstrap of the sampling design",
+}
+_USE_WALD = "To choose between models, use the p of summary()."
 
 
 @with_shared_text
@@ -49,7 +54,8 @@ class Fit(Result):
     warnings : list of str
         The reasons for that, and anything else that limits how the fit may be read.
     log_likelihood : float
-        At the estimate, without any penalty; NaN for an estimator that has no likelihood.
+        At the estimate, without any penalty; NaN for an estimator that has no likelihood. With
+        sampling weights, it is the sum that has those weights as they were given.
     df : float
         The number of parameters, or for a penalised fit the effective number. NaN where it means
         nothing, and then so are ``aic`` and ``bic``.
@@ -89,8 +95,10 @@ class Fit(Result):
     def aic(self) -> float:
         r"""Akaike's information criterion, :math:`-2 \ell + 2 k`.
 
-        Here :math:`\ell` is ``log_likelihood`` and :math:`k` is ``df``. Smaller is better.
+        Here :math:`\ell` is ``log_likelihood`` and :math:`k` is ``df``. Smaller is better. A fit
+        with a sampling design has none.
         """
+        self._fitted.data.refuse_survey("AIC", _USE_WALD)
         return 2 * (self.df - self.log_likelihood)
 
     @property
@@ -98,8 +106,10 @@ class Fit(Result):
         r"""The Bayesian information criterion, :math:`-2 \ell + k \log n`.
 
         Here :math:`\ell` is ``log_likelihood``, :math:`k` is ``df``, and :math:`n` is the number of
-        subjects who have any follow-up, not the number of events. Smaller is better.
+        subjects who have any follow-up, not the number of events. Smaller is better. A fit with a
+        sampling design has none.
         """
+        self._fitted.data.refuse_survey("BIC", _USE_WALD)
         return float(np.log(self._fitted.data.rows.count) * self.df - 2 * self.log_likelihood)
 
     @property
@@ -137,12 +147,14 @@ class Fit(Result):
             )
 
     def _sections(self) -> list[Section]:
-        lines = []
+        lines, surveyed = [], self._fitted.data.table.survey is not None
         if np.isfinite(self.log_likelihood):
-            lines.append(f"Log-likelihood {self.log_likelihood:.3f}.")
-        if np.isfinite(self.df):
+            name = "Weighted log-likelihood" if surveyed else "Log-likelihood"
+            lines.append(f"{name} {self.log_likelihood:.3f}.")
+        if np.isfinite(self.df) and not surveyed:
             lines.append(f"AIC {self.aic:.1f} and BIC {self.bic:.1f}, on {self.df:.3g} df.")
-        errors = f"Standard errors: {_ERRORS.get(self.se_method, self.se_method)}"
+        words = _ERRORS | _IN_A_SURVEY if surveyed else _ERRORS
+        errors = f"Standard errors: {words.get(self.se_method, self.se_method)}"
         if (cluster := self._fitted.data.roles.cluster) is not None and self.se_method != "none":
             errors += f", by clusters of {cluster!r}"
         if "n_boot" in self.details:

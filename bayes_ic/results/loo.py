@@ -37,8 +37,13 @@ def pointwise(post: Fitted) -> "xr.DataArray":
     )
 
 
+def refuse_survey(post: Fitted) -> None:
+    post.data.refuse_survey("Leave-one-out", "To choose between models, use summary()'s limits.")
+
+
 @waiting("Leaving each subject out")
 def loo(post: Fitted) -> Any:
+    refuse_survey(post)
     from arviz_stats.base import array_stats
     from arviz_stats.utils import ELPDDataLOO
 

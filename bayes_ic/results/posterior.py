@@ -101,9 +101,10 @@ class Posterior(Result):
         Its ``posterior`` group has ``beta`` by ``term``, the named parameters, every free variable
         of ``to_pymc()``, and the internal parameter vector ``theta``. There is a ``log_likelihood``
         group, with a term for each subject, unless that would hold more than 20 million numbers.
+        Nor is there under a sampling design, which ArviZ's uses of that group would ignore.
         """
-        tree = self._tree()
-        if self._fitted.uncertainty.cost * self._fitted.data.table.count <= MAX_POINTWISE:
+        tree, rows = self._tree(), self._fitted.data.table
+        if rows.survey is None and self._fitted.uncertainty.cost * rows.count <= MAX_POINTWISE:
             tree["log_likelihood"] = loo.pointwise(self._fitted).to_dataset(name="interval")
         return tree
 
@@ -149,6 +150,7 @@ class Posterior(Result):
         >>> post.predictive(random_seed=1).posterior_predictive["time"].shape
         (4, 1000, 94)
         """
+        self._fitted.data.refuse_survey("predictive()", "Use bi.check_survival.")
         if self._space is None:
             raise ValueError("This file of release 0.1 lacks its priors. Sample the model again.")
         rng, tree = np.random.default_rng(random_seed), self._tree().copy(deep=True)

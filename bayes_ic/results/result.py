@@ -55,7 +55,7 @@ class Result(PredictionMethods, PlotMethods):
         """The numbers of subjects by kind of censoring.
 
         The keys are "exact", "left-censored", "interval-censored", "right-censored" and "without
-        follow-up". A row counts as many times as its weight.
+        follow-up". A row counts as many times as its weight; sampling weights have no part.
         """
         return dict(self._fitted.data.counts)
 
@@ -168,7 +168,7 @@ class Result(PredictionMethods, PlotMethods):
         True
         """
         draws = whole_number("draws", draws, 1)
-        limits.check_predictions(draws * int(self._fitted.data.table.count), "Ask for fewer draws.")
+        limits.check_predictions(draws * len(self._fitted.data.expanded), "Ask for fewer draws.")
         rng = np.random.default_rng(random_seed)
         return self._fitted.predictor.impute(self._fitted.uncertainty.sample(draws, rng), rng)
 

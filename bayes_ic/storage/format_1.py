@@ -92,7 +92,8 @@ def _retagged(value: Any) -> Any:
     if value.tag == "StepCurves":
         return Tagged("step_curves", {k: v for k, v in value.fields.items() if k != "side"})
     tag, names = _RETAGGED[value.tag]
-    return Tagged(tag, {names.get(k, k): _retagged(v) for k, v in value.fields.items()})
+    fields = {names.get(k, k): _retagged(v) for k, v in value.fields.items()}
+    return Tagged(tag, fields | {"centring": None} if tag == "step_errors" else fields)
 
 
 def _data(contents: Fields, ties_matter: bool) -> tuple[Observations, list[str]]:

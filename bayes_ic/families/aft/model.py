@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.catalogue import USUAL, Family, Nesting
+from bayes_ic.catalogue import SURVEY, USUAL, Family, Nesting
 from bayes_ic.data.columns import Table
 from bayes_ic.engine.arguments import Shared
 from bayes_ic.engine.baselines import smoothed_blocks, smoothing_sds
@@ -85,7 +85,8 @@ class AFT(Model):
         title="Semiparametric accelerated failure time",
         effect="aft",
         sentence="The spread of log event times has no assumed shape.",
-        supports=USUAL - {"strata"},
+        supports=USUAL - {"strata"} | SURVEY,
+        without_survey=("rabinowitz", "li-pu", "rank", "ritov"),
         nesting=Nesting(("smooth",)),
     )
 

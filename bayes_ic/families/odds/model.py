@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.catalogue import Family, Nesting
+from bayes_ic.catalogue import SURVEY, USUAL, Family, Nesting
 from bayes_ic.data.columns import Table
 from bayes_ic.data.rows import Rows
 from bayes_ic.engine.arguments import Shared
@@ -86,6 +86,8 @@ class ProportionalOdds(Model):
         title="Proportional odds",
         effect="po",
         sentence="The baseline odds of an event rise with no assumed shape.",
+        supports=USUAL | SURVEY,
+        without_survey=("shen",),
         nesting=Nesting(("huang-rossini", "npmle")),
     )
 

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.catalogue import PATHS, USUAL, Family, Nesting
+from bayes_ic.catalogue import PATHS, SURVEY, USUAL, Family, Nesting
 from bayes_ic.data.columns import Table
 from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.engine.arguments import Shared
@@ -85,7 +85,7 @@ class PiecewisePH(Model):
         title="Piecewise proportional hazards",
         effect="ph",
         sentence="The baseline hazard is constant between cut points.",
-        supports=USUAL | PATHS | {"augment"},
+        supports=USUAL | PATHS | SURVEY | {"augment"},
         nesting=Nesting(("mle",), counts_baseline=True),
     )
 
@@ -218,5 +218,6 @@ class PiecewisePH(Model):
         """
         if not augment:
             return super().sample(draws, **options)
+        self._data.refuse_survey("augment=True", "Sample without it, and use impute().")
         checked = SampleOptions.of(draws, **options)
         return self._sample(checked, with_latent_times(self._data, checked))

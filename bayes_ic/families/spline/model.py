@@ -7,7 +7,7 @@ from typing import Unpack
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.catalogue import PATHS, USUAL, Family, Nesting
+from bayes_ic.catalogue import PATHS, SURVEY, USUAL, Family, Nesting
 from bayes_ic.data.columns import Table
 from bayes_ic.engine.arguments import Shared
 from bayes_ic.engine.baselines import (
@@ -103,7 +103,7 @@ class SplinePH(Model):
         title="Spline proportional hazards",
         effect="ph",
         sentence="The baseline hazard is a smooth curve whose smoothness the data choose.",
-        supports=USUAL | PATHS,
+        supports=USUAL | PATHS | SURVEY,
         nesting=Nesting(("reml",), objection=_other_scale),
     )
 
@@ -232,7 +232,7 @@ class SplinePH(Model):
 
     def _fit_poisson(self) -> Estimate:
         rows, model = self._data.rows, self._specify(None)
-        if (count := rows.weight @ rows.bounded) > 0:
+        if (count := rows.copies @ rows.bounded) > 0:
             raise DataError(
                 f"fit('poisson') is for exact and right-censored times, but {count:,.0f} subjects "
                 "are left- or interval-censored. Use fit('reml'), which is exact for them."

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.catalogue import USUAL, Family
+from bayes_ic.catalogue import SURVEY, USUAL, Family
 from bayes_ic.data.columns import Table
 from bayes_ic.engine.arguments import Shared
 from bayes_ic.engine.cells import cell_posterior
@@ -96,7 +96,7 @@ class Turnbull(Model):
         title="Turnbull nonparametric survival",
         effect="none",
         sentence="Each group has a survival curve of its own, with no assumed shape.",
-        supports=USUAL - {"frailty"},
+        supports=USUAL - {"frailty"} | SURVEY,
         by_group=True,
         allows_ties=True,
     )

@@ -1,0 +1,41 @@
+"""What a result says of its sampling design."""
+
+import numpy as np
+from scipy import special
+
+from bayes_ic.data.observations import Observations
+from bayes_ic.inference.survey import degrees_of_freedom
+
+#: Below this many degrees of freedom, normal limits of 95% cover less than 94%.
+FEW_DEGREES = 30
+
+POSTERIOR_NOTE = (
+    "This is a pseudo-posterior: the likelihood has the sampling weights, scaled to the number of "
+    "subjects, and the draws are stretched about their mean to the design's sandwich covariance "
+    "(Williams and Savitsky, 2021). The diagnostics are those of the draws before that."
+)
+
+
+def few_degrees(data: Observations) -> list[str]:
+    """Remark on a variance that rests on few units, in all or for some stratum's own curve."""
+    rows = data.rows
+    if (freedom := degrees_of_freedom(rows)) < FEW_DEGREES:
+        return [f"The design has {_shortfall(freedom)}"]
+    if data.strata == 1 or rows.cluster is None:
+        return []
+    present = np.unique(rows.stratum)
+    each = [degrees_of_freedom(rows.where(rows.stratum == at)[1]) for at in present]
+    if min(each) >= FEW_DEGREES:
+        return []
+    label = data.stratum_labels[present[np.argmin(each)]]
+    return [f"For the curve of {label!r}, the design has {_shortfall(min(each))}"]
+
+
+def _shortfall(freedom: int) -> str:
+    said = f"only {freedom} degree{'' if freedom == 1 else 's'} of freedom (units less strata)"
+    if not freedom:
+        return f"{said}, so the standard errors and limits may be far too small."
+    level = 2 * special.stdtr(freedom, special.ndtri(0.975)) - 1
+    return (
+        f"{said}. Limits and p-values do not allow for that: 95% limits cover {level:.0%} at best."
+    )
