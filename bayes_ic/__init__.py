@@ -35,6 +35,7 @@ from bayes_ic.parameters.priors import Prior
 from bayes_ic.reporting.page import report
 from bayes_ic.results.bands import plot_band
 from bayes_ic.results.fit import Fit
+from bayes_ic.results.pooling import pool
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.simulation import simulate
 
@@ -73,6 +74,7 @@ __all__ = [
     "logrank_test",
     "plot_band",
     "plot_comparison",
+    "pool",
     "read",
     "report",
     "simulate",

@@ -18,6 +18,17 @@ _POSTERIOR = """
 >>> post = model.sample(method="laplace", random_seed=1, progressbar=False)
 """
 
+_POOLED = """
+>>> import bayes_ic as bi
+>>> import numpy as np
+>>> data, rng = bi.datasets.load("cosmesis"), np.random.default_rng(1)
+>>> tables = [data.copy() for _ in range(20)]
+>>> for table in tables:
+...     table.loc[::20, "treatment"] = rng.choice(["RT", "RCT"], 5)
+>>> models = [bi.Parametric("Interval(left, right) ~ treatment", table) for table in tables]
+>>> pooled = bi.pool([model.fit() for model in models])
+"""
+
 _NEWDATA = """
 newdata : DataFrame, dict or Paths, optional
     The covariates, with a row for each subject to predict for. By default there is a row for each
@@ -130,6 +141,7 @@ leave-one-out cross-validation and WAIC. *Statistics and Computing* 27, 1413-143
 _SHARED = {
     "example_fit": _FIT,
     "example_posterior": _POSTERIOR,
+    "example_pooled": _POOLED,
     "newdata": _NEWDATA,
     "times": _TIMES,
     "level": _LEVEL,
