@@ -7,6 +7,7 @@ import pytest
 
 import bayes_ic as bi
 from bayes_ic.results.display import Printed
+from bayes_ic.results.pooled import Pooled
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -44,7 +45,7 @@ def test_reference_lists_every_public_name():
     public = {*bi.__all__, *(f"datasets.{name}" for name in bi.datasets.__all__)} - {"datasets"}
     returned = {
         kind.__name__
-        for base in (bi.Fit, bi.Posterior, Printed)
+        for base in (bi.Fit, bi.Posterior, Pooled, Printed)
         for kind in base.__subclasses__()
         if kind.__module__.startswith("bayes_ic.")
     }

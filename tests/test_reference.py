@@ -20,6 +20,8 @@ from bayes_ic.families.hare.results import HareFit, HarePosterior
 from bayes_ic.families.turnbull.results import TurnbullFit, TurnbullPosterior
 from bayes_ic.pymc.law import EventLaw
 from bayes_ic.results import docstrings
+from bayes_ic.results.pooled_fit import PooledFit
+from bayes_ic.results.pooled_posterior import PooledPosterior
 
 #: Users get these from a function or a method, and never call their constructors.
 RETURNED = (
@@ -27,6 +29,8 @@ RETURNED = (
     bi.Posterior,
     HareFit,
     HarePosterior,
+    PooledFit,
+    PooledPosterior,
     TurnbullFit,
     TurnbullPosterior,
     Check,

@@ -12,7 +12,7 @@ from bayes_ic.data.paths import Paths
 from bayes_ic.errors import choose
 from bayes_ic.files import csv_text
 from bayes_ic.loading import load
-from bayes_ic.results.result import Result, internals
+from bayes_ic.results.result import Result, forecaster
 
 QUANTITIES = ("survival", "hazard", "cumulative_hazard", "rmst", "quantile")
 
@@ -96,7 +96,7 @@ def _places(times: list[str] | None, loose: list[str]) -> list[float] | None:
 
 def _paths_like(result: Result, table: pd.DataFrame) -> Paths:
     """Read new paths with the columns and interpolation of those that were fitted."""
-    data = internals(result).data
+    data = forecaster(result).described.data
     if data.source.path_layout:
         return Paths(table, **data.source.path_layout)
     return Paths(table, id=data.roles.id or "id")

@@ -15,6 +15,7 @@ from bayes_ic.checks.residuals import check_residuals
 from bayes_ic.checks.survival import check_survival
 from bayes_ic.errors import ConvergenceWarning, DataError
 from bayes_ic.reporting.pictures import Picture
+from bayes_ic.results.pooled import Pooled
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.result import Result, internals
 
@@ -72,6 +73,10 @@ def checks_of(results: dict[str, Result]) -> dict[str, list[ShownCheck]]:
     drawn_models = set()
     tested_terms = set()
     for name, result in results.items():
+        if isinstance(result, Pooled):
+            advice = "Checks belong to single tables. Report some of the pooled result's .results."
+            found[name] = [ShownCheck("Not checked", [advice])]
+            continue
         fitted = internals(result)
         about = fitted.description
         terms = fitted.data.fingerprint, fitted.data.roles, *fitted.interpretation.averaged

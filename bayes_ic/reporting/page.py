@@ -21,9 +21,10 @@ from bayes_ic.results import display
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.drawing import MAX_CURVES, plotted_rows
 from bayes_ic.results.fit import Fit
-from bayes_ic.results.fitted import Description
+from bayes_ic.results.fitted import Description, Fitted
 from bayes_ic.results.groups import held
-from bayes_ic.results.result import Result, forecaster, internals, printed_sections
+from bayes_ic.results.pooled_fit import PooledFit
+from bayes_ic.results.result import Result, forecaster, printed_sections
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -46,6 +47,16 @@ class _DataSection(NamedTuple):
     names: list[str]
     lines: list[str]
     picture: Picture | None
+
+
+def _described(result: Result) -> Fitted:
+    return forecaster(result).described
+
+
+def _seeds(result: Result) -> str:
+    """A pooled result has one for each table."""
+    seeds = dict.fromkeys(fitted.seed for fitted in forecaster(result).members)
+    return ", ".join("not set" if seed is None else str(seed) for seed in seeds)
 
 
 def _in_words(about: Description) -> str:
@@ -74,24 +85,28 @@ def _intervals(data: Observations) -> Picture:
 def _data_sections(results: dict[str, Result]) -> list[_DataSection]:
     samples: dict[tuple[str, ...], Observations] = {}
     names: dict[tuple[str, ...], list[str]] = {}
+    observed = set()
     for name, result in results.items():
-        data = internals(result).data
-        described = data.fingerprint, *display.data_lines(data)
+        data, (_title, own, *_) = _described(result).data, printed_sections(result)
+        described = data.fingerprint, *own.lines
         samples.setdefault(described, data)
         names.setdefault(described, []).append(name)
+        if len({fitted.data.fingerprint for fitted in forecaster(result).members}) == 1:
+            observed.add(data.fingerprint)  # imputed times are not what is known
     # Results may share their times, and so one picture, but differ in strata or clusters.
     pictured = {data.fingerprint: data for data in samples.values()}
     sections = []
     for described, data in samples.items():
-        picture = _intervals(data) if pictured[data.fingerprint] is data else None
-        sections.append(_DataSection(names[described], display.data_lines(data), picture))
+        shown = pictured[data.fingerprint] is data and data.fingerprint in observed
+        picture = _intervals(data) if shown else None
+        sections.append(_DataSection(names[described], list(described[1:]), picture))
     return sections
 
 
 def overlay(ax: "Axes", results: dict[str, Result], kind: str) -> None:
     """Draw results on one Axes, posteriors first so that theirs is the shaded band."""
     options = {} if kind == "forest" else from_one_start(results.values())
-    for name in sorted(results, key=lambda name: isinstance(results[name], Fit)):
+    for name in sorted(results, key=lambda name: isinstance(results[name], Fit | PooledFit)):
         rows = plotted_rows(forecaster(results[name]))
         newdata = None
         if kind != "forest" and len(rows) > MAX_CURVES:
@@ -103,7 +118,7 @@ def _forests(results: dict[str, Result]) -> Iterator[Picture]:
     """A forest plot for each scale of effect."""
     effects: dict[str, dict[str, Result]] = {}
     for name, result in results.items():
-        if len(result.coef) and internals(result).description.effect != "hazard":
+        if len(result.coef) and _described(result).description.effect != "hazard":
             effects.setdefault(result.effect, {})[name] = result
     for effect, own in effects.items():
         terms = len({term for result in own.values() for term in result.coef.index})
@@ -117,7 +132,7 @@ def _curves(results: dict[str, Result]) -> Iterator[Picture]:
     smooth = {}
     varying = {}
     for name, result in results.items():
-        fitted = internals(result)
+        fitted = _described(result)
         if not fitted.curves.stepped:
             smooth[name] = result
             if fitted.interpretation.focus:
@@ -185,7 +200,7 @@ def report_bytes(results: Results, title: str, *, checks: bool = True) -> bytes:
     import jinja2
 
     found = named(results)
-    insides = {name: internals(result) for name, result in found.items()}
+    insides = {name: _described(result) for name, result in found.items()}
     effects = [insides[name].description.effect for name in found if len(found[name].coef)]
     source = (resources.files(__package__) / "template.html").read_text(encoding="utf-8")
     environment = jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
@@ -198,6 +213,7 @@ def report_bytes(results: Results, title: str, *, checks: bool = True) -> bytes:
         pictures=[*_forests(found), *_curves(found)],
         checks=checks_of(found) if checks else {},
         insides=insides,
+        seeds={name: _seeds(result) for name, result in found.items()},
         words={name: _in_words(fitted.description) for name, fitted in insides.items()},
         sections={name: _own_sections(result) for name, result in found.items()},
         table_html=display.table_html,

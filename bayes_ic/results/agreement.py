@@ -1,7 +1,7 @@
 """Whether the results of imputed tables can be pooled, and which of their parameters."""
 
-from collections.abc import Callable, Hashable, Mapping
-from dataclasses import fields, is_dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
@@ -45,36 +45,30 @@ def _facts(result: Result) -> dict[str, tuple[Any, str]]:
     else:  # the tables must weigh equally in the mixture
         call["number of draws"] = len(fitted.posterior.draws)  # type: ignore[assignment]
     return {name: (value, _SAME_CALL) for name, value in call.items()} | {
-        "number of subjects": (
-            sum(data.counts.values()),
-            "Imputed tables hold the same subjects; missing='drop' may have dropped some.",
-        ),
         "terms": (data.design.names, _SAME_LEVELS),
         "levels": (data.design.levels, _SAME_LEVELS),
         "groups": (data.stratum_labels, _SAME_LEVELS),
     }
 
 
-def require_one_analysis(results: Mapping[Hashable, Result]) -> None:
+def require_one_analysis(results: list[Result]) -> None:
     """Refuse results that are not one analysis, repeated on tables of the same subjects."""
-    if len({isinstance(result, Fit) for result in results.values()}) > 1:
+    if len({isinstance(result, Fit) for result in results}) > 1:
         raise ValueError("Fits and posteriors cannot be pooled together. Give all of one kind.")
     if bare := [
-        key for key, own in results.items() if isinstance(internals(own).uncertainty, Point)
+        at for at, own in enumerate(results) if isinstance(internals(own).uncertainty, Point)
     ]:
         raise ValueError(
             f"Rubin's rules need standard errors, and there are none for table {listed(bare)}. "
             "Refit with them."
         )
-    first, *others = results
-    expected = _facts(results[first])
-    for key in others:
-        found = _facts(results[key])
+    expected = _facts(results[0])
+    for at, found in enumerate(map(_facts, results)):
         for what, (value, remedy) in expected.items():
             if not alike(value, own := found.get(what, (None,))[0]):
                 raise ValueError(
-                    f"The results differ in their {what}: table {first!r} has {value!r}, and "
-                    f"table {key!r} has {own!r}. {remedy}"
+                    f"The results differ in their {what}: table 0 has {value!r}, and "
+                    f"table {at} has {own!r}. {remedy}"
                 )
 
 
@@ -83,11 +77,17 @@ def are_identical(members: list[Fitted]) -> bool:
     return _all_alike([fitted.data.table for fitted in members])
 
 
-def _unsettled_columns(designs: list[Design]) -> list[str]:
-    """The columns made with what each table taught, and those of terms that interact with them."""
+def _moved(designs: list[Design]) -> tuple[list[str], list[str]]:
+    """The calls that learnt something else from each table: centrings and scalings, then others."""
+    texts = dict.fromkeys(text for design in designs for text in design.memory)
+    moved = [text for text in texts if not _all_alike([own.memory.get(text) for own in designs])]
+    scaled = [text for text in moved if set(designs[0].memory.get(text, ())) == {"center", "scale"}]
+    return scaled, [text for text in moved if text not in scaled]
+
+
+def _unsettled_columns(designs: list[Design], moved: list[str]) -> list[str]:
+    """The columns made with those calls, and those of the terms that interact with them."""
     first = designs[0]
-    texts = {text for design in designs for text in design.memory}
-    moved = {text for text in texts if not _all_alike([own.memory.get(text) for own in designs])}
     factors = first.terms.factors.items()
     learnt = [text for text, node in factors if any(part.text in moved for part in node.walk())]
     columns = set(first.columns_using(learnt))
@@ -98,31 +98,31 @@ def _unsettled_columns(designs: list[Design]) -> list[str]:
         ({factor.expr for factor in term.factors}, first.groups.get(term_name(term), []))
         for term in first.terms.formula
     ]
-    # In scale(age) * arm, the coefficient of arm is its effect at each table's own mean age.
+    # In bs(age) * arm, the coefficient of arm is its effect at each table's own least age.
     unsettled = [own for own, places in terms if columns & set(places)]
     for own, places in terms:
         if any(own < other for other in unsettled):
             columns |= set(places)
-    return [first.names[at] for at in sorted(columns)]
+    return [first.names[at] for at in sorted(columns) if at < len(first.names)]
 
 
-def shared_coefficients(members: list[Fitted]) -> list[str]:
+def _shared_coefficients(members: list[Fitted], moved: list[str]) -> list[str]:
     """Those that mean the same in every table."""
     names = [fitted.interpretation.coefficients.names for fitted in members]
-    unsettled = _unsettled_columns([fitted.data.design for fitted in members])
+    unsettled = _unsettled_columns([fitted.data.design for fitted in members], moved)
     searched = members[0].description.effect == "hazard"  # each depends on all its companions
     if not _all_alike(names) or (searched and unsettled):
         return []
     return [name for name in names[0] if name not in unsettled]
 
 
-def shared_parameters(results: list[Result], coefficients: list[str]) -> list[str]:
+def _shared_parameters(results: list[Result], coefficients: list[str]) -> list[str]:
     """The other parameters that mean the same in every table, given the coefficients that do."""
     meanings = [internals(result).interpretation for result in results]
     aspects: list[Callable[[Result], Any]] = [
         lambda result: internals(result).interpretation.parameters.names,
         lambda result: internals(result).curves.kinks,
-        lambda result: result.details.get("knots") if isinstance(result, Fit) else None,
+        lambda result: [getattr(result, "details", {}).get(own) for own in ("knots", "shift")],
     ]
     if not all(_all_alike([aspect(result) for result in results]) for aspect in aspects):
         return []
@@ -136,3 +136,29 @@ def shared_parameters(results: list[Result], coefficients: list[str]) -> list[st
         for name, tied in zip(others.names, reads_lost, strict=True)
         if not tied and not any(name.endswith(f"[{terms.names[at]}]") for at in lost)
     ]
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """The names that mean the same in every table, and those that do not."""
+
+    coefficients: list[str]
+    parameters: list[str]
+    left_out: list[str]
+    notes: list[str]
+
+    @classmethod
+    def of(cls, results: list[Result]) -> "Agreement":
+        members = [internals(result) for result in results]
+        scaled, moved = _moved([fitted.data.design for fitted in members])
+        coefficients = _shared_coefficients(members, moved)
+        parameters = _shared_parameters(results, coefficients)
+        every = [name for own in members for name in own.interpretation.coefficients.names]
+        every += [name for own in members for name in own.interpretation.parameters.names]
+        left_out = [name for name in dict.fromkeys(every) if name not in coefficients + parameters]
+        notes = [
+            f"{text} takes its centre, and any scale, from each completed table. What depends on "
+            "them is pooled as an estimate for the sample with nothing missing."
+            for text in scaled
+        ]
+        return cls(coefficients, parameters, left_out, notes)

@@ -89,14 +89,3 @@ class MixedDraws(Draws):
 def pooled_errors(members: list[Uncertainty], complete_df: float) -> RubinErrors | MixedDraws:
     drawn = [errors for errors in members if isinstance(errors, Draws) and errors.posterior]
     return MixedDraws(drawn) if drawn else RubinErrors(members, complete_df)
-
-
-def pooled_band(
-    pairs: Sequence[tuple[Uncertainty, Functional]], level: float, complete_df: float
-) -> Band:
-    """The estimate and limits of anything that each table gives as a function of its parameters.
-
-    The functions should be on a scale without bounds. ``complete_df`` is the pooled forecaster's.
-    """
-    errors = pooled_errors([own for own, _ in pairs], complete_df)
-    return errors.band(errors.joined([function for _, function in pairs]), level)

@@ -1,7 +1,6 @@
 """``pool``: from the results of imputed tables to one, with any cautions about it."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,9 +13,11 @@ from bayes_ic.results import agreement
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.fitted import Fitted
-from bayes_ic.results.pooled import UNSETTLED, Pooled, PooledFit, PooledPosterior, left_out
+from bayes_ic.results.pooled import UNSETTLED, gathered
+from bayes_ic.results.pooled_fit import PooledFit
+from bayes_ic.results.pooled_posterior import PooledPosterior
 from bayes_ic.results.posterior import Posterior
-from bayes_ic.results.result import Result, forecaster
+from bayes_ic.results.result import Result, internals
 from bayes_ic.results.rubin import Combined
 from bayes_ic.results.uncertainty import critical
 
@@ -41,27 +42,28 @@ def pool(results: Iterable[Result] | Mapping[Any, Result]) -> PooledFit | Pooled
     Parameters
     ----------
     results : list or dict of Fit, or of Posterior
-        One for each table, and at least two. The keys of a dict name the tables in messages.
+        One for each table, and at least two. Messages number the tables from 0, in this order.
 
     Returns
     -------
     PooledFit or PooledPosterior
-        It has the tables, predictions and plots of a result, and works in ``compare`` and
-        ``plot_comparison``. Checks and likelihoods belong to single tables, in its ``results``.
+        It has the tables, predictions and plots of a result, and can be saved, compared and
+        reported. Checks and likelihoods belong to single tables, in its ``results``.
 
     Raises
     ------
     ValueError
-        If the results differ in their kind, model, formula, arguments, estimator, terms or number
-        of subjects, or if a fit has no standard errors.
+        If the results differ in their kind, model, formula, arguments, estimator, terms or levels,
+        or if a fit has no standard errors.
 
     Warns
     -----
     ConvergenceWarning
         If a result did not converge, or there are too few imputations.
     DataWarning
-        If the tables are identical, or some coefficients are left out because their meaning
-        differs between tables, as that of ``scale(age)`` does when ages are imputed.
+        If the tables are identical, or differ in their number of subjects; or if coefficients are
+        left out because their meaning differs between tables, as those of ``bs(age, df=4)`` do
+        when imputed ages move its knots.
 
     References
     ----------
@@ -77,51 +79,61 @@ def pool(results: Iterable[Result] | Mapping[Any, Result]) -> PooledFit | Pooled
 
     $example_pooled
     >>> pooled.summary()[["estimate", "se", "df", "fmi"]].round(2)
-    XXX
+                      estimate    se     df   fmi
+    term
+    treatment[T.RCT]     -0.53  0.18  82.79  0.08
     >>> pooled.survival(times=24).round(2)
-    XXX
+       row treatment  time  estimate  lower  upper
+    0    0        RT  24.0      0.72   0.60   0.82
+    1    1       RCT  24.0      0.47   0.34   0.59
     """
-    tables = _by_table(results)
-    agreement.require_one_analysis(tables)
-    members = list(tables.values())
+    members = _listed_results(results)
     kind: Any = PooledFit if isinstance(members[0], Fit) else PooledPosterior
     method = " and ".join(sorted({own.method for own in members})) + ", pooled"
-    failed = [key for key, own in tables.items() if not own.converged]
+    converged = all(own.converged for own in members)
     pooled: PooledFit | PooledPosterior
-    pooled = kind(method=method, converged=not failed, warnings=[], results=members)
-    cautions = list(_cautions(pooled, failed))
-    for text, category in cautions:
+    pooled = kind(method=method, converged=converged, warnings=[], results=members)
+    for text, category in _cautions(members):
         warn(text, category)
-    pooled.warnings.extend([text for text, _ in cautions] + _own_warnings(tables))
+        pooled.warnings.append(text)
+    pooled.warnings.extend(gathered([own.warnings for own in members]))
     return pooled
 
 
-def _by_table(results: Iterable[Result] | Mapping[Any, Result]) -> dict[Hashable, Result]:
-    found: dict[Hashable, Result] = {}
+def _listed_results(results: Iterable[Result] | Mapping[Any, Result]) -> list[Result]:
+    found: list[Result] = []
     if isinstance(results, Iterable):
-        found = dict(results.items() if isinstance(results, Mapping) else enumerate(results))
-    if others := [type(own) for own in found.values() if not isinstance(own, Fit | Posterior)]:
+        found = list(results.values() if isinstance(results, Mapping) else results)
+    if others := [type(own) for own in found if not isinstance(own, Fit | Posterior)]:
         raise ValueError(f"pool takes results of fit() or sample(), not a {others[0].__name__}.")
     if len(found) < 2:
         raise ValueError("Give a list or dict of at least two results, one for each imputed table.")
     return found
 
 
-def _cautions(pooled: Pooled, failed: list[Hashable]) -> Iterator[tuple[str, type[Warning]]]:
-    count = len(pooled.results)
-    if failed:
+def _cautions(results: list[Result]) -> Iterator[tuple[str, type[Warning]]]:
+    count = len(results)
+    members, shared = [internals(own) for own in results], agreement.Agreement.of(results)
+    if failed := [at for at, own in enumerate(results) if not own.converged]:
         text = f"The result of table {listed(failed)} did not converge, so the pool is doubtful."
         yield text, ConvergenceWarning
-    if agreement.are_identical(forecaster(pooled).members):
+    if agreement.are_identical(members):
         text = (
             f"All {count} tables are identical in the columns that the model uses, so the limits "
             "allow for no imputation. Was each result made from its own table?"
         )
         yield text, DataWarning
-    if names := left_out(pooled):
+    if np.ptp(sizes := [sum(own.counts.values()) for own in results]):
+        text = (
+            f"The tables have from {min(sizes):,} to {max(sizes):,} subjects. Pooling is for one "
+            "sample imputed several times, and not for separate samples. Did missing='drop', or a "
+            "subgroup that rests on imputed values, leave some out?"
+        )
+        yield text, DataWarning
+    if names := shared.left_out:
         text = f"Left out, because their meaning differs between tables: {listed(names, 6)}."
         yield f"{text} {UNSETTLED}", DataWarning
-    shares = _imputed_shares(pooled)
+    shares = _imputed_shares(members, shared.coefficients)
     if len(shares):
         # A standard error's relative noise is about share / sqrt(2 (m - 1)).
         needed = int(np.ceil(1 + (shares.max() / MAX_NOISE) ** 2 / 2))
@@ -134,11 +146,10 @@ def _cautions(pooled: Pooled, failed: list[Hashable]) -> Iterator[tuple[str, typ
             yield text, ConvergenceWarning
 
 
-def _imputed_shares(pooled: Pooled) -> pd.Series:
+def _imputed_shares(members: list[Fitted], terms: list[str]) -> pd.Series:
     """The share of the variance that is imputed, by coefficient or else by group's curve."""
-    members = forecaster(pooled).members
     data = members[0].data
-    if terms := agreement.shared_coefficients(members):
+    if terms:
         names = [repr(term) for term in terms]
         moments = [_of_terms(fitted, terms) for fitted in members]
     elif data.roles.by_group:
@@ -160,19 +171,6 @@ def _of_terms(fitted: Fitted, terms: list[str]) -> tuple[Array, Array]:
 def _of_groups(fitted: Fitted, time: float) -> tuple[Array, Array]:
     count = fitted.data.strata
     groups = Subjects(np.zeros((count, 0)), np.arange(count))
-    estimate, lower, upper = fitted.predictor.band("survival", groups, np.array([time]), 0.95)[
-        ..., 0
-    ]
+    band = fitted.predictor.band("survival", groups, np.array([time]), 0.95)
+    estimate, lower, upper = band[..., 0]
     return estimate, ((upper - lower) / (2 * critical(0.95))) ** 2
-
-
-def _own_warnings(tables: Mapping[Hashable, Result]) -> list[str]:
-    """Each of the tables' warnings once, with the tables that have it unless all do."""
-    having = defaultdict(list)
-    for key, result in tables.items():
-        for text in dict.fromkeys(result.warnings):
-            having[text].append(key)
-    return [
-        text if len(keys) == len(tables) else f"Table {listed(keys, 5)}: {text}"
-        for text, keys in having.items()
-    ]

@@ -25,18 +25,16 @@ class Combined:
 
     @classmethod
     def of(cls, estimates: Array, variances: Array, complete_df: float) -> "Combined":
-        """With a finite ``complete_df``, the degrees of freedom are Barnard and Rubin's."""
+        """The degrees of freedom are Barnard and Rubin's."""
         count = len(estimates)
         with np.errstate(all="ignore"):
             added = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
             total = variances.mean(axis=0) + added
             share = np.where(total == 0, 0.0, added / total)
-            df = (count - 1) / share**2
-            if np.isfinite(complete_df):
-                observed = (complete_df + 1) / (complete_df + 3) * complete_df * (1 - share)
-                # Their formula falls to 0 when nothing varies within the tables, as for a step
-                # curve at 0 or 1. Two tables already give the variance between them 1.
-                df = np.maximum(1 / (1 / df + 1 / observed), 1.0)
+            observed = (1 - 2 / (complete_df + 3)) * complete_df * (1 - share)
+            # Their formula falls to 0 when nothing varies within the tables, as for a step curve
+            # at 0 or 1. Two tables already give the variance between them 1.
+            df = np.maximum(1 / (share**2 / (count - 1) + 1 / observed), 1.0)
             return cls(estimates.mean(axis=0), np.sqrt(total), share, df)
 
     @property

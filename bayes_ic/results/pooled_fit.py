@@ -1,0 +1,107 @@
+"""The fits of several imputed tables, as one."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from bayes_ic.arrays import Array
+from bayes_ic.inference.survey import degrees_of_freedom
+from bayes_ic.parameters.reported import ReportedTable
+from bayes_ic.records import record
+from bayes_ic.results.display import Section
+from bayes_ic.results.fit import Fit
+from bayes_ic.results.pooled import POOLED_FIELDS, Pooled
+from bayes_ic.results.result import effect_table, internals
+from bayes_ic.results.rubin import Combined
+
+
+def _complete_df(fit: Fit) -> float:
+    """Its degrees of freedom, had nothing been imputed."""
+    data = internals(fit).data
+    if data.rows.survey is not None:
+        return degrees_of_freedom(data.rows)
+    if clusters := len(data.levels("cluster")):
+        return clusters - 1
+    return data.rows.count - (len(fit.coef) if np.isnan(fit.df) else fit.df)
+
+
+@record("pooled_fit", *POOLED_FIELDS)
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class PooledFit(Pooled):
+    """The fits of several imputed tables, combined by Rubin's rules. ``bi.pool`` returns one.
+
+    It predicts, plots and prints as a ``Fit`` does. It has no likelihood, and cannot be checked.
+
+    Attributes
+    ----------
+    results : list of Fit
+        Each table's own, in the order given.
+    method : str
+        The estimator, and the word "pooled".
+    converged : bool
+        Whether every table's fit converged.
+    warnings : list of str
+        Those of the tables' fits, and any about the pooling.
+    """
+
+    results: list[Fit]
+
+    @property
+    def _label(self) -> str:
+        return f"{self.results[0]._label}, pooled"  # noqa: SLF001
+
+    @property
+    def se_method(self) -> str:
+        """How each table's standard errors were found."""
+        return self.results[0].se_method
+
+    @property
+    def _complete_df(self) -> float:
+        return max(float(np.mean([_complete_df(own) for own in self.results])), 1.0)
+
+    def _moments(self, each: list[ReportedTable]) -> tuple[Array, Array]:
+        """Each table's estimates and their covariance, with positive parameters as logs."""
+        errors = [fitted.uncertainty for fitted in self._forecaster.members]
+        pairs = list(zip(each, errors, strict=True))
+        return (
+            np.array([rows.unconstrained(own.theta) for rows, own in pairs]),
+            np.array([own.covariance(rows.matrix) for rows, own in pairs]),
+        )
+
+    @property
+    def covariance(self) -> pd.DataFrame:
+        """Rubin's total covariance of ``coef``, with terms as rows and columns."""
+        estimates, within = self._moments(self._reported("coefficients"))
+        count, centred, index = len(estimates), estimates - estimates.mean(axis=0), self.coef.index
+        between = centred.T @ centred / (count - 1)
+        return pd.DataFrame(within.mean(axis=0) + (1 + 1 / count) * between, index, index)
+
+    def _pooled_table(self, each: list[ReportedTable], level: float) -> pd.DataFrame:
+        rows, (estimates, within) = each[0], self._moments(each)
+        variances = np.maximum(np.diagonal(within, axis1=1, axis2=2), 0.0)
+        found = Combined.of(estimates, variances, self._complete_df)
+        margin = found.margin(level)
+        # One SD at zero would drag a mean of logs down to nothing.
+        plain_mean = rows.natural(estimates).mean(axis=0)
+        estimate = np.where(np.isnan(found.se), plain_mean, rows.natural(found.estimate))
+        with np.errstate(all="ignore"):
+            return effect_table(
+                rows.names,
+                estimate=estimate,
+                se=np.where(rows.positive, found.se * estimate, found.se),
+                lower=rows.natural(found.estimate - margin),
+                upper=rows.natural(found.estimate + margin),
+                p=found.p,
+                df=found.df,
+                fmi=found.fmi,
+            )
+
+    def _sections(self) -> list[Section]:
+        lines = [
+            f"{len(self.results)} imputed tables, combined by Rubin's rules. Limits are from t "
+            f"distributions with Barnard and Rubin's df, of {self._complete_df:,.0f} if nothing "
+            "were missing. fmi is the fraction of missing information.",
+            f"Each table's standard errors: se_method={self.se_method!r}.",
+        ]
+        return [Section("Pooling", lines)]
