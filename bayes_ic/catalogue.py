@@ -46,6 +46,8 @@ class Family:
     without_survey: tuple[str, ...] = ()
     #: Its arguments that have no part in the posterior.
     fit_only: tuple[str, ...] = ()
+    #: The estimators that take smooths, offsets and random effects.
+    any_terms: tuple[str, ...] = ()
     nesting: Nesting = Nesting(())
 
 

@@ -26,7 +26,7 @@ from bayes_ic.parameters.blocks import span
 from bayes_ic.parameters.declarations import Fixed, Random
 from bayes_ic.parameters.priors import Prior
 from bayes_ic.parameters.space import ParameterSpace
-from bayes_ic.terms.frailty import RandomIntercept
+from bayes_ic.terms.groups import SampledEffects
 from bayes_ic.terms.term import Term
 from bayes_ic.threads import serial_blas
 from tests.support import assert_derivatives
@@ -124,7 +124,7 @@ def observed(onset, exit, x, group, rng):
     return Rows(
         x,
         np.zeros(COUNT, int),
-        group,
+        group[:, None],
         left=np.where(attended & (visits < onset[:, None]), visits, 0).max(axis=1),
         right=np.where(attended & (visits >= onset[:, None]), visits, np.inf).min(axis=1),
         entry=np.zeros(COUNT),
@@ -140,7 +140,7 @@ def study(name):
     group = np.arange(COUNT) % GROUPS
     eta = 0.6 * x[:, 0] + 0.5 * np.cos(1.5 * x[:, 1]) + rng.normal(0, 0.4, GROUPS)[group]
     onset = 1.5 * (rng.exponential(size=COUNT) / np.exp(eta)) ** (1 / 1.4)
-    parts = {MAIN: Part((ARM, SMOOTH, RandomIntercept(GROUPS)), spline())}
+    parts = {MAIN: Part((ARM, SMOOTH, SampledEffects.intercepts(GROUPS)), spline())}
     if name == "cure":
         onset[rng.uniform(size=COUNT) < special.expit(-1 - 0.8 * x[:, 0])] = np.inf
         rows = observed(onset, np.full(COUNT, END), x, group, rng)
@@ -175,7 +175,7 @@ def by_hand(name, regression, theta, row):
     def logs(part):
         eta = arm * own[f"{part}arm"][0]
         if not part:
-            eta += SMOOTH.function(row.x)[0] @ own["bend"] + own["frailty"][row.group[0]]
+            eta += SMOOTH.function(row.x)[0] @ own["bend"] + own["frailty"][row.group[0, 0]]
         return spline().columns @ np.append(own[f"{part}line"], own[f"{part}wiggle"]) - 1 + eta
 
     def hazard(time, part=""):

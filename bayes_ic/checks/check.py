@@ -14,10 +14,13 @@ from bayes_ic.data.rows import Rows
 from bayes_ic.data.validation import observe
 from bayes_ic.errors import ConvergenceWarning, DataError, listed, warn
 from bayes_ic.families.turnbull.model import Turnbull
+from bayes_ic.likelihood.curves import Curves
 from bayes_ic.results import display
+from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.result import Result, internals
+from bayes_ic.results.unknown_effects import with_effects_drawn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -110,17 +113,20 @@ def checked(result: object) -> Result:
     return result
 
 
-def central_draws(result: Result) -> Array:
-    """Parameters to average a curve over: a fit's estimate, or draws spread over a posterior.
+def central_draws(result: Result) -> tuple[Curves, Array]:
+    """Curves, and the parameters to average them over: a fit's estimate, or a posterior's draws.
 
     Fewer draws serve for more subjects, since the posterior is then narrow.
     """
     fitted = internals(result)
-    if not isinstance(result, Posterior):
-        return fitted.uncertainty.theta[None]
-    draws = fitted.posterior.draws
-    count = min(len(draws), int(np.clip(1e5 / len(fitted.data.table), 4, 400)))
-    return draws[np.linspace(0, len(draws) - 1, count).astype(int)]
+    count = int(np.clip(1e5 / len(fitted.data.table), 4, 400))
+    if isinstance(result, Posterior):
+        draws = fitted.posterior.draws
+        thetas = draws[np.linspace(0, len(draws) - 1, min(len(draws), count)).astype(int)]
+    else:
+        thetas = np.tile(fitted.uncertainty.theta, (count if fitted.data.groupings else 1, 1))
+    curves, thetas = with_effects_drawn(fitted.curves, thetas, np.random.default_rng(0))
+    return AlongPaths(curves), thetas
 
 
 def covariate(data: Observations, name: str, argument: str) -> pd.Series:

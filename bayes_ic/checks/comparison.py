@@ -11,6 +11,7 @@ from bayes_ic.checks.check import MAX_GROUPS
 from bayes_ic.data import columns
 from bayes_ic.data.columns import Table
 from bayes_ic.data.newdata import filled
+from bayes_ic.data.observations import Observations
 from bayes_ic.errors import DataError, choose, listed
 from bayes_ic.plots.look import Look
 from bayes_ic.progress import waiting
@@ -18,7 +19,7 @@ from bayes_ic.results.display import EFFECTS
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.drawing import curves_of, default_times, plotted_rows
 from bayes_ic.results.groups import group_labels, held
-from bayes_ic.results.loo import refuse_survey
+from bayes_ic.results.loo import has_labels, labels_of, refuse_survey
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.quantities import QUANTITIES
 from bayes_ic.results.result import Result, forecaster, internals
@@ -109,7 +110,7 @@ def require_same_data(results: Mapping[str, Result]) -> None:
 
 @with_shared_text
 @waiting("Ranking the posteriors")
-def compare_loo(posteriors: Results) -> pd.DataFrame:
+def compare_loo(posteriors: Results, by: str | ArrayLike | None = None) -> pd.DataFrame:
     """Rank Bayesian models of the same data by leave-one-out cross-validation.
 
     Each is scored by its expected log predictive density (elpd), from its ``loo``. A difference
@@ -120,6 +121,9 @@ def compare_loo(posteriors: Results) -> pd.DataFrame:
     posteriors : dict or list of Posterior
         Two or more results of ``sample``, for the same subjects and times in the same order. The
         keys of a dict name them.
+    by : str or sequence, optional
+        Leave out whole groups, as ``loo`` does: a column that any of the models uses, or a label
+        for each row of the data.
 
     Returns
     -------
@@ -161,9 +165,17 @@ def compare_loo(posteriors: Results) -> pd.DataFrame:
             f"{listed(masses)} gives an exact time a probability, and the others a density, "
             "so they cannot be compared. Leave it out, or write those times as intervals."
         )
-    scores = {name: post.loo() for name, post in drawn.items()}
+    if isinstance(by, str):
+        by = _labels(by, [internals(post).data for post in drawn.values()])
+    scores = {name: post.loo(by=by) for name, post in drawn.items()}
     table = arviz_stats.compare(scores, round_to="none").rename_axis("result")
     return table.assign(converged=[drawn[name].converged for name in table.index])
+
+
+def _labels(name: str, samples: list[Observations]) -> ArrayLike:
+    """From the first model that has them, since the others may well lack the groups."""
+    data = next((own for own in samples if has_labels(own, name)), samples[0])
+    return labels_of(data, name).astype(object).reindex(range(data.source.rows)).to_numpy()
 
 
 def from_one_start(results: Iterable[Result]) -> Options:

@@ -8,16 +8,27 @@ from scipy import linalg, special
 from bayes_ic.arrays import Array
 from bayes_ic.catalogue import DECLARED, Nesting, by_command
 from bayes_ic.checks.comparison import require_same_data
+from bayes_ic.checks.nested_terms import (
+    added_variances,
+    integrated_otherwise,
+    shared_spread,
+    terms_differ,
+)
 from bayes_ic.data.observations import Observations
 from bayes_ic.inference.newton import maximise
 from bayes_ic.likelihood import likelihood
+from bayes_ic.likelihood.integrated import lifted
 from bayes_ic.numerics.objective import Derivatives
 from bayes_ic.progress import waiting
 from bayes_ic.results import display
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.result import internals
+from bayes_ic.terms.integrated import SPREAD
 from bayes_ic.threads import serial_blas
+
+#: By how much two integrals over the same random effects may differ.
+QUADRATURE_ERROR = 0.01
 
 
 @with_shared_text
@@ -64,14 +75,18 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> RatioTest:
     Here :math:`\ell_0` and :math:`\ell_1` are the maximised log-likelihoods of the smaller model
     and the larger, and :math:`d` is the number of parameters that the larger adds. For ``SplinePH``
     and the smooth ``AFT``, the smaller model is fitted again with the larger one's smoothing, and
-    the penalised likelihoods are compared.
+    the penalised likelihoods are compared; so too if the formulas have ``s()``.
+
+    A random effect's variance of 0 lies on a bound. If the larger model adds one, p comes from an
+    even mixture of :math:`\chi^2_{d-1}` and :math:`\chi^2_d` (Stram and Lee, 1994).
 
     Parameters
     ----------
     smaller, larger : Fit
         Converged fits by the same model and estimator, to the same subjects in the same order. The
-        larger may add terms. Under ``Parametric`` it may also add strata or use a wider
-        distribution, and under ``PiecewisePH`` add strata, cuts or time-varying effects.
+        larger may add linear terms, correlations and one random effect, but no smooth. Under
+        ``Parametric`` it may also add strata or use a wider distribution, and under ``PiecewisePH``
+        add strata, cuts or time-varying effects.
 
     Returns
     -------
@@ -101,21 +116,31 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> RatioTest:
         else:
             remedy = "Compare their aic, or use compare_loo."
         raise ValueError(f"The first fit is not nested in the second: {reason}. {remedy}")
-    df = len(larger.coef) - len(smaller.coef)
-    if internals(larger).interpretation.penalty is not None:
+    small, large = internals(smaller), internals(larger)
+    free, variances = shared_spread(small, large), added_variances(small, large)
+    if variances > 1:
+        raise ValueError("The larger fit adds several random effects. Test one at a time.")
+    df = len(larger.coef) - len(smaller.coef) + int((~free).sum())
+    if large.interpretation.penalty is not None:
         method = "Penalised likelihood-ratio test"
-        gain = _penalised_gain(smaller, larger)
+        gain = _constrained_gain(smaller, larger)
     else:
         method = "Likelihood-ratio test"
         gain = larger.log_likelihood - smaller.log_likelihood
+        if integrated_otherwise(small, large):
+            gain = _constrained_gain(smaller, larger)
         if np.isfinite(larger.df):
             df = round(larger.df - smaller.df)
     if df < 1:
         raise ValueError("The two fits are the same model, so there is nothing to test.")
-    if gain < -1e-6:
+    if gain < -(QUADRATURE_ERROR if large.data.groupings else 1e-6):
         raise ValueError("The larger model fits worse, so it has not reached its maximum.")
     statistic = 2 * max(gain, 0.0)
-    return RatioTest(statistic, df, float(special.chdtrc(df, statistic)), method)
+    p = special.chdtrc(df, statistic)
+    if variances:
+        method += ", with a variance at its bound"
+        p = (p + (special.chdtrc(df - 1, statistic) if df > 1 else 0.0)) / 2 if gain > 1e-6 else 1.0
+    return RatioTest(statistic, df, float(p), method)
 
 
 def _nesting(fit: Fit) -> Nesting:
@@ -166,6 +191,8 @@ def _not_nested(smaller: Fit, larger: Fit) -> str | None:
     if loses_strata or (adds_strata and not may_add_baseline):
         return "their strata differ"
 
+    if (difference := terms_differ(small, large)) is not None:
+        return difference
     mapping = _mapping(small.data, large.data)
     if mapping is None:
         return "it has a term that the second lacks"
@@ -200,22 +227,25 @@ def _mapping(small: Observations, large: Observations) -> Array | None:
     def values(data: Observations) -> Array:
         rows = data.standardised.take(data.expanded[data.informative[data.expanded]])
         x = np.vstack([rows.at(rows.entry + s * (rows.ends - rows.entry)).x for s in shares])
-        return x - x.mean(axis=0)
+        return (x - x.mean(axis=0))[:, : len(data.design.names)]
 
     wanted, offered = values(small), values(large)
     found = np.linalg.lstsq(offered, wanted)[0]
     return found if np.abs(offered @ found - wanted).max(initial=0.0) < 1e-7 else None
 
 
-def _penalised_gain(smaller: Fit, larger: Fit) -> float:
-    """The fall in the larger fit's penalised likelihood when its coefficients are constrained."""
+def _constrained_gain(smaller: Fit, larger: Fit) -> float:
+    """The fall in the larger fit's penalised likelihood when it is held to the smaller's terms."""
     small, large = internals(smaller), internals(larger)
-    penalty = large.interpretation.penalty
-    mapping = _mapping(small.data, large.data)
-    assert penalty is not None and mapping is not None
-    theta = large.uncertainty.theta[: len(penalty)]
+    regression, mapping = large.regression, _mapping(small.data, large.data)
+    theta, penalty = large.uncertainty.theta[: regression.size], large.interpretation.penalty
+    penalty = np.zeros(len(theta)) if penalty is None else penalty
+    assert mapping is not None
     terms, kept = mapping.shape
-    matrix = linalg.block_diag(mapping, np.eye(len(theta) - terms))
+    free = np.arange(len(theta)) >= terms
+    if large.data.groupings:
+        free[regression.places[SPREAD]] = shared_spread(small, large)
+    matrix = linalg.block_diag(mapping, np.eye(len(theta) - terms)[:, free[terms:]])
     objective = likelihood.objective(large.regression, large.data.rows)
 
     def constrained(point: Array) -> Derivatives:
@@ -223,8 +253,8 @@ def _penalised_gain(smaller: Fit, larger: Fit) -> float:
         return Derivatives(value, gradient @ matrix, matrix.T @ hessian @ matrix)
 
     with serial_blas():
-        start = np.append(small.uncertainty.theta[:kept], theta[terms:])
-        found = maximise(constrained, start, np.append(np.zeros(kept), penalty[terms:]))
+        start = np.append(small.uncertainty.theta[:kept], lifted(regression, theta)[free])
+        found = maximise(constrained, start, np.append(np.zeros(kept), penalty[free]))
     if not found.converged:
         raise ValueError("The smaller model could not be fitted with the larger one's smoothing.")
     return float(larger.log_likelihood - penalty @ theta**2 / 2 - found.value)

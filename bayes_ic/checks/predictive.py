@@ -21,6 +21,7 @@ from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.result import Result, internals
 from bayes_ic.results.uncertainty import check_level
+from bayes_ic.results.unknown_effects import with_effects_drawn
 
 TIMES = 40
 _READING = (
@@ -122,7 +123,8 @@ def check_predictive(
     if ids is not None and np.ndim(cast(Any, visits)) != 2 and not isinstance(visits, dict):
         raise ValueError("ids= links the rows to a table of visits, and there is none.")
     thetas = fitted.uncertainty.sample(whole_number("draws", draws, 20), rng)
-    curves = AlongPaths(fitted.curves)
+    with_effects, thetas = with_effects_drawn(fitted.curves, thetas, rng)
+    curves = AlongPaths(with_effects)
     rows = data.standardised
     copies = np.where(data.informative, rows.weight, 0).astype(np.int64)
     sampling_note = ""

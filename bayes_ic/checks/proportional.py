@@ -9,6 +9,7 @@ from scipy import linalg, special
 
 from bayes_ic.arrays import Array
 from bayes_ic.checks.check import Check, checked, new_check
+from bayes_ic.data.groupings import is_replicated
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
 from bayes_ic.engine.errors import robust_covariance
@@ -93,7 +94,7 @@ def _null(data: Observations, varying: list[str]) -> _Null:
     penalty = fitted.interpretation.penalty
     assert penalty is not None
     theta = fitted.uncertainty.theta[: len(penalty)]
-    typical = replace(rows.at(rows.left), x=np.zeros(rows.x.shape))
+    typical = replace(rows.at(rows.left), x=np.zeros(rows.x.shape), group=None)
     kinds, first = np.unique(typical.stratum, return_index=True)
     total = curves.cumulative_hazard(theta[None], typical.take(first), curves.kinks[None, None])
     share = np.bincount(rows.stratum, rows.weight)[kinds] @ -np.expm1(-total[0])
@@ -116,7 +117,8 @@ def check_proportional_hazards(result: Result, level: float = 0.95) -> Check:
 
     The baseline is always a penalised spline, so that a wrong baseline does not pass for a changing
     effect. The test thus depends on the result's data and terms, and not on its model. Terms that
-    the model already lets vary stay so, and are not tested. With clusters or a frailty it is a
+    the model already lets vary stay so, and are not tested. Smooths and random effects stay in the
+    model, untested, so that the ratios are those within a group. With clusters it is a
     cluster-robust Wald test, referred to an F distribution. Many small strata count as clusters.
     With a sampling design it is the same, with the design's covariance and degrees of freedom.
 
@@ -148,14 +150,13 @@ def check_proportional_hazards(result: Result, level: float = 0.95) -> Check:
     z = critical(level)
     names = data.design.names
     if not names:
-        raise DataError("This model has no terms to test. Put them in the formula of CoxPH.")
-    frailty = data.roles.frailty
-    if frailty is not None:
-        roles = replace(data.roles, frailty=None, cluster=frailty)
-        data = replace(
-            data, roles=roles, table=replace(data.table, cluster=cast(Any, data.table.group)[:, 0])
+        raise DataError(
+            "This model has no coefficients to test. Put the terms in the formula of CoxPH."
         )
-    elif likely_bias(data):  # a spline for each small stratum would be slow, and biased
+    frailty = None
+    if data.rows.group is not None and not is_replicated(data.rows.group[:, 0], data.rows):
+        data = data.without_groups()
+    if likely_bias(data):  # a spline for each small stratum would be slow, and biased
         data.refuse_survey("With so many small strata, this test", "Use fewer strata.")
         frailty, rows = ", ".join(data.stratifiers), data.table
         cluster = rows.stratum if rows.cluster is None else rows.cluster

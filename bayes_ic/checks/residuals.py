@@ -13,7 +13,6 @@ from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
 from bayes_ic.inference.survey import score_variance
 from bayes_ic.progress import waiting
-from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.predictions import beside
 from bayes_ic.results.result import Result, internals
@@ -117,8 +116,7 @@ def _default_covariate(data: Observations) -> str | None:
 def _ends(result: Result, rows: Rows) -> tuple[Array, Array]:
     """The cumulative hazard from entry to each end; for a posterior, its mean."""
     fitted = internals(result)
-    curves = AlongPaths(fitted.curves)
-    thetas = central_draws(result)
+    curves, thetas = central_draws(result)
     times = np.column_stack([rows.entry, rows.left, rows.ends])
     if curves.base.stepped:
         # An event at a time owns the step there, except under Breslow's rule, where it follows it.

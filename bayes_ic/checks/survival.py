@@ -8,7 +8,6 @@ from bayes_ic.checks.check import Check, central_draws, checked, groups_of, new_
 from bayes_ic.data.rows import Rows, collapse
 from bayes_ic.likelihood.curves import Curves
 from bayes_ic.progress import waiting
-from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.result import Result, internals
 from bayes_ic.results.uncertainty import check_level
@@ -64,8 +63,7 @@ def check_survival(result: Result, by: str | None = None, level: float = 0.95) -
     check_level(level)
     fitted = internals(checked(result))
     data = fitted.data
-    curves = AlongPaths(fitted.curves)
-    thetas = central_draws(result)
+    curves, thetas = central_draws(result)
     summaries = {}
     tables = []
     for name, members in groups_of(data, by).items():

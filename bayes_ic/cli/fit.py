@@ -12,6 +12,7 @@ from bayes_ic.checks.comparison import compare
 from bayes_ic.cli import flags, output, publishing, tables
 from bayes_ic.data.paths import Paths
 from bayes_ic.data.validation import check_storable
+from bayes_ic.engine.model import fits_by_default
 from bayes_ic.errors import choose, listed
 from bayes_ic.files import csv_text
 from bayes_ic.reporting.page import report_bytes
@@ -128,18 +129,18 @@ def fit(
         ties=ties,
     )
     arguments = flags.with_pairs(arguments, setting)
+    by_default = inference is None
     if inference is None:
         has_paths = paths is not None or id is not None
         only_clustered = cluster and SURVEY.isdisjoint(arguments)
-        if frailty:
-            inference = "bayes"
-        elif only_clustered or (has_paths and not DECLARED[family].samples_paths):
+        if only_clustered or (has_paths and not DECLARED[family].samples_paths):
             inference = "frequentist"
         else:
             inference = "both"
     choose("--inference", inference, ("both", "bayes", "frequentist"))
+    for_fits = [*fitting, *(name for name in DECLARED[family].fit_only if name in arguments)]
     if inference == "bayes":
-        _refuse_idle([*fitting, *(name for name in DECLARED[family].fit_only if name in arguments)])
+        _refuse_idle(for_fits)
     if inference == "frequentist":
         _refuse_idle(sampling | flags.given(prior=prior))
     if paths is None:
@@ -173,6 +174,8 @@ def fit(
         except TypeError as error:
             raise ValueError(str(error)) from error
         check_storable(formula)
+        if by_default and inference == "both" and not for_fits and not fits_by_default(built):
+            inference = "bayes"
         output.say(f"Read {len(data):,} rows from {file.name}. Seed {seed}.\n{built}\n")
 
         results: dict[str, Result] = {}

@@ -31,8 +31,19 @@ def lies_within(inner: Array, outer: Array) -> bool:
     return bool((home[inner] == outer).all())
 
 
+def independent_units(rows: Rows) -> Array | None:
+    """The levels of the factor within which all the others are nested, if there is one."""
+    factors = cast(Array, rows.group).T
+    outer = (own for own in factors if all(lies_within(inner, own) for inner in factors))
+    return next(outer, None)
+
+
+def is_replicated(codes: Array, rows: Rows) -> bool:
+    return bool(np.bincount(codes, rows.weight).max() > 1)
+
+
 def check_replicated(grouping: Grouping, codes: Array, rows: Rows) -> None:
-    if np.bincount(codes, rows.weight).max() <= 1:
+    if not is_replicated(codes, rows):
         raise DataError(
             f"{grouping.name!r} has a level for each row, so its effects cannot be told from the "
             "baseline. Name the groups that several subjects share, or leave the term out."

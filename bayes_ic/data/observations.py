@@ -195,6 +195,12 @@ class Observations:
         """The grouping factors of the random effects."""
         return self.design.extras.groupings
 
+    def without_groups(self) -> "Observations":
+        """The same subjects and columns, for a model with no random effects."""
+        design = replace(self.design, extras=replace(self.design.extras, groupings=[]))
+        roles, table = replace(self.roles, frailty=None), replace(self.table, group=None)
+        return replace(self, roles=roles, design=design, table=table)
+
     @cached_property
     def group_tables(self) -> list[pd.DataFrame]:
         """For each grouping factor, the values of its columns at each level."""

@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any, TypedDict
 
 from bayes_ic import catalogue
-from bayes_ic.catalogue import FAMILIES, Family
+from bayes_ic.catalogue import DECLARED, FAMILIES, Family
+from bayes_ic.data.observations import Observations
 from bayes_ic.data.paths import Paths
 from bayes_ic.errors import suggestion
 from bayes_ic.parameters.priors import Prior
@@ -45,6 +46,22 @@ def refuse_unhonoured(model: type, family: Family, given: Mapping[str, Any]) -> 
         raise ValueError(f"{model.__name__} cannot honour {name}=. These can: {', '.join(able)}.")
 
 
+def refuse_terms(model: type, family: Family, method: str, data: Observations) -> None:
+    """Refuse an estimator that takes only linear terms, and name those that take any."""
+    kinds = data.design.terms.special_kinds
+    if not kinds or method in family.any_terms:
+        return
+    able = [f"fit({own!r})" for own in family.any_terms] + ["sample()"]
+    others = [
+        name for name, own in DECLARED.items() if own.any_terms and own.effect == family.effect
+    ]
+    raise ValueError(
+        f"{model.__name__}'s fit({method!r}) takes no {' or '.join(kinds)}"
+        f"{', such as frailty=' * (data.roles.frailty is not None)}. Use its {' or '.join(able)}"
+        f"{'' if family.any_terms else ', or fit ' + ' or '.join(others or ['SplinePH'])}."
+    )
+
+
 def _own_arguments(model: type) -> list[str]:
     return list(inspect.signature(model).parameters)
 
@@ -77,8 +94,8 @@ _LAST = {
         "The column of the strata within which units were sampled. They share one baseline."
     ),
     "frailty : str, optional": (
-        "The column of groups that share a normal random intercept, for ``sample``. Its SD has "
-        'the prior ``"frailty_sd"``.'
+        "The column of groups that share a normal random intercept, as ``(1 | column)`` in the "
+        "formula would give them. Its SD is ``frailty_sd``."
     ),
     "id : str, optional": (
         "The column that links a subject's start-stop rows, or its row to its ``paths``."

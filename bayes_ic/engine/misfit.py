@@ -14,6 +14,7 @@ from bayes_ic.likelihood.regression import Regression
 from bayes_ic.outcomes.interval import IntervalOutcome
 from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.fitted import Interpretation
+from bayes_ic.results.unknown_effects import with_effects_drawn
 
 #: The stretches of time in which events are counted end at these shares of them.
 _SHARES = np.array([0.04, 0.12, 0.25, 0.45, 0.65, 0.8, 0.92])
@@ -48,7 +49,9 @@ def _excess_events(curves: Curves, thetas: Array, rows: Rows, edges: Array) -> A
 
 def _beyond_the_fit(curves: Curves, thetas: Array, rows: Rows, excess: Array) -> Array:
     """For a law with few parameters, the part of the excess that fitting those cannot take up."""
-    if not isinstance(curves, Regression) or curves.size - rows.x.shape[1] > _FEW_PARAMETERS:
+    if rows.group is not None or not isinstance(curves, Regression):
+        return excess
+    if curves.size - rows.x.shape[1] > _FEW_PARAMETERS:
         return excess
     scores = Likelihood(curves, rows).scores(thetas.mean(axis=0)[: curves.size])
     if not np.isfinite(scores).all() or not np.isfinite(excess).all():
@@ -76,8 +79,10 @@ def misfit(curves: Curves, thetas: Array, rows: Rows) -> list[str]:
     rows, _ = rows.take(slice(None, None, 1 + len(rows) // _MOST_ROWS)).narrow_as_exact()
     if not len(edges := _edges(rows)):
         return []
+    drawn, some = with_effects_drawn(curves, thetas.repeat(10, axis=0), np.random.default_rng(0))
+    some = thetas if drawn is curves else some
     with np.errstate(all="ignore"):
-        excess = _excess_events(AlongPaths(curves) if rows.paths else curves, thetas, rows, edges)
+        excess = _excess_events(AlongPaths(drawn) if rows.paths else drawn, some, rows, edges)
         gross, excess = rows.weight @ excess, _beyond_the_fit(curves, thetas, rows, excess)
         total, spread = rows.weight @ excess, _variance(excess, rows)
     if not np.isfinite(spread).all():

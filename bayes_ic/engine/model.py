@@ -10,11 +10,13 @@ from bayes_ic import catalogue
 from bayes_ic.catalogue import Family
 from bayes_ic.data.columns import Table
 from bayes_ic.data.formula.parsing import callers_names
+from bayes_ic.data.groupings import is_replicated
 from bayes_ic.data.observations import Observations, Roles
 from bayes_ic.data.validation import observe
 from bayes_ic.engine import external, fitting, sampling
-from bayes_ic.engine.arguments import Shared, refuse_unhonoured, with_shared_arguments
+from bayes_ic.engine.arguments import Shared, refuse_terms, refuse_unhonoured, with_shared_arguments
 from bayes_ic.engine.fitting import FitOptions
+from bayes_ic.engine.groups import check_groups, with_effects
 from bayes_ic.engine.sampling import SampleOptions, Sampler
 from bayes_ic.engine.specification import PosteriorSetup
 from bayes_ic.errors import choose, listed
@@ -158,11 +160,9 @@ class Model(ABC):
         """
         method = self.methods[0] if method is None else method
         choose("method", method, self.methods)
-        if self._data.roles.frailty is not None:
-            raise ValueError(
-                "frailty= is part of the posterior: use sample(), or cluster= for fit()."
-            )
         self._refuse_unweighted(method)
+        refuse_terms(type(self), self._family, method, self._data)
+        check_groups(self._data, se in ("robust", "bootstrap") or n_boot is not None)
         model = self._for_method(method)
         estimator = getattr(model, "_fit_" + method.replace("-", "_"))
         known = inspect.signature(estimator).parameters
@@ -172,7 +172,7 @@ class Model(ABC):
                 f"Its own options are: {listed(known) or 'none'}."
             )
         return fitting.fit(
-            lambda: estimator(**options),
+            lambda: with_effects(estimator(**options), self._data),
             method,
             FitOptions(se, n_boot, random_seed, n_jobs, progressbar),
             self._data,
@@ -266,7 +266,7 @@ class Model(ABC):
         if self._data.roles.cluster is not None:
             raise ValueError(
                 "cluster= corrects the standard errors of fit(); a posterior would ignore it. "
-                "Model the clusters with frailty= instead."
+                "Model the clusters with frailty= or (1 | column) instead."
             )
 
     def to_pymc(self) -> "pm.Model":
@@ -343,3 +343,11 @@ class Model(ABC):
 def posterior_setup(model: Model) -> PosteriorSetup:
     """The rest of the package sees the inside of a model through this function alone."""
     return model._setup  # noqa: SLF001
+
+
+def fits_by_default(model: Model) -> bool:
+    """Whether a plain ``fit()`` takes this model's terms, as ``sample()`` does."""
+    data, family = model._data, model._family  # noqa: SLF001
+    groups = () if data.rows.group is None else data.rows.group.T
+    takes = model.methods[0] in family.any_terms or not data.design.terms.special_kinds
+    return takes and all(is_replicated(codes, data.rows) for codes in groups)

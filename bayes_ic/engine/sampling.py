@@ -11,6 +11,7 @@ from bayes_ic.arrays import Array
 from bayes_ic.catalogue import Family
 from bayes_ic.engine.fitting import recorded
 from bayes_ic.engine.misfit import misfit, noting_start
+from bayes_ic.engine.predictor import with_edf
 from bayes_ic.engine.small_strata import crowded_warning, likely_bias
 from bayes_ic.engine.specification import PosteriorSetup
 from bayes_ic.engine.survey import POSTERIOR_NOTE, few_degrees
@@ -116,8 +117,8 @@ def _draw(
     """Run the sampler that was asked for; also return a note if "auto" had to change its mind."""
     if options.method == "laplace" and not target.suits_laplace:
         raise ValueError(
-            "This posterior is too far from normal for Laplace, as a shrinkage prior makes it. "
-            "Use method='nuts', or on the command line --sampler nuts."
+            "This posterior is too far from normal for Laplace, as a shrinkage prior or correlated "
+            "random effects make it. Use method='nuts', or on the command line --sampler nuts."
         )
     large = target.suits_laplace and len(target.rows) > NUTS_ROWS
     if options.method == "nuts" or (options.method == "auto" and not large):
@@ -188,6 +189,9 @@ class Judged:
         log_prior = target.space.stated_log_prior(self.sampled.draws)
         draws = PosteriorDraws(replace(self.sampled, log_prior=log_prior), target.space)
         meaning = noting_start(replace(meaning, notes=meaning.notes + self.notes), target.rows)
+        if setup.data.design.extras.smooths:
+            logs = np.median(draws.draws[:, target.space.size :], axis=0)
+            meaning = with_edf(meaning, target.marginal.at(logs).maximum)
         if not problems:
             some = draws.draws[:: 1 + len(draws.draws) // 20]
             remarks += misfit(meaning.curves, some, target.rows)

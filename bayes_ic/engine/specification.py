@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
+from bayes_ic.engine import groups
 from bayes_ic.engine.errors import MaximumErrors
 from bayes_ic.engine.estimates import ROUGH, Estimate, problems_of, reliable
+from bayes_ic.engine.predictor import PredictorTerms, Settled, with_edf
 from bayes_ic.hazards.hazard import Hazard
 from bayes_ic.inference.coordinate_search import reml_by_coordinates
 from bayes_ic.inference.log_posterior import LogPosterior
@@ -19,18 +22,19 @@ from bayes_ic.inference.pseudo_events import Steadier
 from bayes_ic.inference.smoothing import Smoothed, reml
 from bayes_ic.likelihood import likelihood
 from bayes_ic.likelihood.curve_priors import LEVELS, with_curve_prior
+from bayes_ic.likelihood.integrated import MarginalLikelihood, integrated_term, lifted
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.numerics.objective import Objective
 from bayes_ic.outcomes.interval import IntervalOutcome
 from bayes_ic.outcomes.outcome import Outcome
 from bayes_ic.parameters.blocks import places_of
 from bayes_ic.parameters.declarations import Fixed, Random, Split
-from bayes_ic.parameters.priors import PriorChoices
-from bayes_ic.parameters.reported import Reported, ReportedTable, scale
+from bayes_ic.parameters.priors import Prior, PriorChoices
+from bayes_ic.parameters.reported import Reported, ReportedTable
 from bayes_ic.parameters.space import ParameterSpace
 from bayes_ic.results.fitted import Interpretation
-from bayes_ic.terms import frailty
-from bayes_ic.terms.linear import Horseshoe, LinearTerm, coefficient_priors, coefficient_rows
+from bayes_ic.terms.linear import Horseshoe, LinearTerm
+from bayes_ic.terms.smooth import SmoothTerm
 from bayes_ic.terms.term import Term
 
 
@@ -53,6 +57,8 @@ class Baseline:
     covariates: tuple[Term, list[Reported]] | None = None
     #: Whether the hazard is free to vanish where there are no events, so that limits need a cap.
     capped: bool = False
+    #: Whether its parameters may rightly be infinite, which harms no other estimate.
+    may_diverge: bool = False
 
 
 @dataclass(frozen=True)
@@ -78,59 +84,99 @@ class Specification:
 
     @classmethod
     def of(
-        cls, data: Observations, baseline: Baseline, priors: PriorChoices | None = None
+        cls,
+        data: Observations,
+        baseline: Baseline,
+        priors: PriorChoices | None = None,
+        settled: Settled | None = None,
     ) -> "Specification":
         """``priors`` are the user's for a posterior, and None for a fit."""
-        blocks: list[Fixed | Random | Split] = list(baseline.blocks)
-        reported, notes = baseline.reported, baseline.notes
-        terms: list[Term]
-        if baseline.covariates is None:
-            terms, coefficients = [LinearTerm(len(data.spread))], coefficient_rows(data)
-            blocks = [coefficient_priors(data, priors), *blocks]
-        else:
-            terms, coefficients = [baseline.covariates[0]], baseline.covariates[1]
-        if priors is not None and (grouping := data.roles.frailty) is not None:
-            shared = frailty.RandomIntercept.of(data)
-            terms = [shared, *terms]
-            blocks = [shared.block(priors, data.levels("frailty")), *blocks]
-            reported = [*reported, scale(frailty.SD)]
-            notes = [*notes, f"Coefficients compare subjects within one level of {grouping!r}."]
-        regression = Regression.of(baseline.hazard, *terms, outcome=baseline.outcome)
-        for at, block in enumerate(blocks):
-            if priors is not None and isinstance(block, Fixed) and block.name in LEVELS:
-                blocks[at] = with_curve_prior(block, regression, data, priors)
-        space = ParameterSpace(blocks)
+        own = PredictorTerms.of(data, priors, baseline.covariates, settled)
+        regression = Regression.of(baseline.hazard, *own.terms, outcome=baseline.outcome)
+        space = _space(data, regression, [*own.blocks, *baseline.blocks], priors, baseline)
         scales = {block.name: block.size for block in space.scales}
         places, start = places_of(regression.sizes | scales), np.zeros(regression.size)
-        for name, values in baseline.start.items():
+        for name, values in (baseline.start | (settled.start if settled else {})).items():
             start[places[name]] = values
         interpretation = Interpretation(
             regression,
-            ReportedTable.of(coefficients, places),
-            ReportedTable.of(reported, places),
-            list(notes),
+            ReportedTable.of(own.coefficients, places),
+            ReportedTable.of(baseline.reported + own.reported, places),
+            baseline.notes + own.notes,
             baseline.averaged,
             baseline.focus,
             scales,
         )
-        return cls(data, interpretation, space, start, baseline.capped)
+        found = cls(data, interpretation, space, start, baseline.capped)
+        return found._piloted() if priors is None and data.groupings and not settled else found
+
+    def _piloted(self) -> "Specification":
+        regression, start = groups.piloted(self.regression, self.data, self.start, self.penalty)
+        return replace(
+            self, interpretation=replace(self.interpretation, curves=regression), start=start
+        )
 
     @property
     def regression(self) -> Regression:
         return self.interpretation.regression
 
+    @cached_property
+    def penalty(self) -> Array:
+        """The precision that a fit gives theta, with any smoothing SDs at their priors' medians."""
+        found = self.space.random_precision(self.space.median_scales)
+        for block in self.space.fixed:
+            if block.assumed:
+                found[self.space.places[block.name]] = block.normal()[1]
+        return found
+
     def objective(self, rows: Rows) -> Objective:
-        return likelihood.objective(self.regression, rows)
+        return (
+            self._whole if rows is self.data.rows else likelihood.objective(self.regression, rows)
+        )
+
+    @cached_property
+    def _whole(self) -> Objective:
+        return likelihood.objective(self.regression, self.data.rows)
+
+    def _calibrate(self, theta: Array) -> None:
+        if isinstance(self._whole, MarginalLikelihood):
+            self._whole.calibrate(theta)
+
+    @cached_property
+    def _smoothed(self) -> Smoothed:
+        self._calibrate(self.start)
+        return self._reml(self._whole, self.start)
+
+    def _reml(self, objective: Objective, start: Array) -> Smoothed:
+        """A model that release 0.1 had keeps its search, and so its figures."""
+        plain = [type(term) for term in self.regression.terms] == [LinearTerm]
+        released = plain and type(self.regression.outcome) is IntervalOutcome and not self.capped
+        return (reml_by_coordinates if released else reml)(objective, self.space, start)
 
     def maximum(self, **options: Any) -> Maximum:
-        return maximise(self.objective(self.data.rows), self.start, **options)
+        """With smooth terms it is REML's, to which the ``options`` of ``maximise`` do not apply."""
+        if self.space.random:
+            return self._smoothed.mode.maximum
+        return maximise(self._whole, self.start, **options)
+
+    def settled(self) -> Settled:
+        """What this model's fit makes of the terms, for others that differ in their baselines."""
+        found = self.maximum(tolerance=1e-4)
+        theta, term = lifted(self.regression, found.theta), integrated_term(self.regression)
+        sds = np.exp(self._smoothed.mode.logs) if self.space.random else np.empty(0)
+        blocks = [name for term in self.regression.terms for name in term.sizes]
+        return Settled(
+            dict(zip(self.interpretation.scales, sds, strict=True)),
+            1 if term is None else term.nodes,
+            {name: theta[self.regression.places[name]] for name in blocks},
+        )
 
     def _errors(self, found: Maximum, smoothed: Smoothed | None = None) -> MaximumErrors:
         rows, steady = self.data.rows, None
         if self.capped:
-            objective = self.objective(rows) if smoothed is None else smoothed.marginal.objective
+            objective = self._whole if smoothed is None else smoothed.marginal.objective
             steady = Steadier(self.regression, rows, objective)
-        return MaximumErrors(found, self.regression, rows, smoothed, steady)
+        return MaximumErrors(found, self.regression, groups.by_units(rows), smoothed, steady)
 
     def at_maximum(
         self,
@@ -140,45 +186,74 @@ class Specification:
         checked: Array | slice = slice(None),
     ) -> Estimate:
         """A maximum-likelihood estimate, of which the ``checked`` coordinates must be finite."""
+        if self.space.random:
+            return replace(self.by_reml(checked=checked), details=details)
+        if self.data.groupings:
+            found = self._with_exact_hessian(found)
+            refit = partial(self._refit_groups, found)
         return Estimate(
             found.theta,
-            self.interpretation,
+            with_edf(self.interpretation, found),
             self._errors(found).kinds,
             lambda rows: reliable(refit(rows), checked),
-            found.value,
-            len(found.theta),
+            found.likelihood.value,
+            found.effective_df if self.data.design.extras.smooths else len(found.theta),
             problems_of(found, self.interpretation, checked),
             details,
         )
 
-    @property
-    def _was_released(self) -> bool:
-        """Whether release 0.1 had this penalised model, whose figures must then stay the same."""
-        plain = [type(term) for term in self.regression.terms] == [LinearTerm]
-        return plain and type(self.regression.outcome) is IntervalOutcome and not self.capped
+    def _with_exact_hessian(self, found: Maximum) -> Maximum:
+        self._calibrate(found.theta)
+        exact = self._whole(found.theta)
+        information = found.information + found.likelihood.hessian - exact.hessian
+        return replace(found, likelihood=exact, information=information)
 
-    def by_reml(self, plain: str, objective: Callable[[Rows], Objective] | None = None) -> Estimate:
-        """The penalised fit. ``plain`` says what a smoothing SD of zero means."""
-        space, rows, objective = self.space, self.data.rows, objective or self.objective
-        search = reml_by_coordinates if self._was_released else reml
-        smoothed = search(objective(rows), space, self.start)
+    def _refit_groups(self, found: Maximum, rows: Rows) -> Maximum:
+        """Whatever a penalty held in place stays there."""
+        penalty = np.diag(found.information + found.likelihood.hessian)
+        start, held = lifted(self.regression, found.theta), found.theta * (penalty > 1e9)
+        return maximise(self.objective(rows), start, penalty, held, tolerance=1e-7)
+
+    def by_reml(
+        self,
+        plain: str = "",
+        objective: Callable[[Rows], Objective] | None = None,
+        checked: Array | slice = slice(None),
+    ) -> Estimate:
+        """The penalised fit. ``plain`` says what the baseline is if its smoothing SD is zero."""
+        space, likelihood_of = self.space, objective or self.objective
+        smoothed = (
+            self._smoothed
+            if objective is None
+            else self._reml(objective(self.data.rows), self.start)
+        )
         found, logs = smoothed.mode.maximum, smoothed.mode.logs
-        problems = problems_of(found, self.interpretation, space.is_fixed)
+        finite = np.zeros(space.size, dtype=bool)
+        finite[checked] = space.is_fixed[checked]
+        problems = problems_of(found, self.interpretation, finite)
         if smoothed.at_ceiling.any() and not problems:
             problems.append(ROUGH)
-        notes = list(self.interpretation.notes)
+        notes, meanings = list(self.interpretation.notes), {"smoothing_sd": f": {plain}"}
+        for term in self.regression.terms:
+            if isinstance(term, SmoothTerm):
+                meanings[term.sd] = f": {term.name} is a straight line"
         for block, floored in zip(space.scales, smoothed.at_floor, strict=True):
             if floored:
-                meaning = f": {plain}" if block.name == "smoothing_sd" else ""
+                meaning = meanings.get(block.name, "")
                 notes.append(f"{block.name} is at its lower bound, in effect 0{meaning}.")
 
         def refit(drawn: Rows) -> Array:
-            mode = search(objective(drawn), space, found.theta).mode
-            return np.append(reliable(mode.maximum, space.is_fixed), mode.logs)
+            start = lifted(self.regression, found.theta)
+            mode = self._reml(likelihood_of(drawn), start).mode
+            return np.append(reliable(mode.maximum, finite), mode.logs)
 
         return Estimate(
             np.append(found.theta, logs),
-            replace(self.interpretation, notes=notes, penalty=smoothed.marginal.precision(logs)),
+            replace(
+                with_edf(self.interpretation, found),
+                notes=notes,
+                penalty=smoothed.marginal.precision(logs),
+            ),
             self._errors(found, smoothed).kinds,
             refit,
             found.likelihood.value,
@@ -190,5 +265,31 @@ class Specification:
         """``geometry`` is what ``LogPosterior`` is told about its shape."""
         if any(isinstance(block.spread, Horseshoe) for block in self.space.random):
             geometry = {"suits_laplace": False, "steep": True}
+        if any(block.follows for block in self.space.random):
+            geometry["suits_laplace"] = False
         density = LogPosterior(self.space, self.data.rows, self.start, self.regression, **geometry)
         return PosteriorSetup(self.data, density, self.interpretation, unbounded)
+
+
+def _space(
+    data: Observations,
+    regression: Regression,
+    blocks: list[Fixed | Random | Split],
+    priors: PriorChoices | None,
+    baseline: Baseline,
+) -> ParameterSpace:
+    """The blocks in the order of theta. A fit needs no priors, and may have declared none."""
+    declared = {block.name: block for block in blocks}
+    for name, size in regression.sizes.items():
+        block = declared.get(name)
+        if block is None:
+            # REML's determinant has no limit along a parameter that runs away.
+            held = (
+                baseline.may_diverge
+                and bool(data.design.extras.smooths)
+                and name in baseline.hazard.sizes
+            )
+            declared[name] = Fixed(name, [Prior("Normal", sigma=30)] * size, assumed=held)
+        elif priors is not None and isinstance(block, Fixed) and name in LEVELS:
+            declared[name] = with_curve_prior(block, regression, data, priors)
+    return ParameterSpace([declared[name] for name in regression.sizes])

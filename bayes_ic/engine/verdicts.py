@@ -77,7 +77,7 @@ def _term_values(fitted: Fitted, rows: Rows) -> tuple[Array, Array]:
     """What each coefficient multiplies in these rows, and the weight of each such value."""
     if fitted.description.effect != "hazard":
         seen, weight = rows.experienced()
-        return seen.x * fitted.data.spread, weight
+        return seen.x[:, : len(fitted.data.spread)] * fitted.data.spread, weight
     # These are coefficients of functions of time too, so each is read off at a rough time.
     matrix, times = fitted.interpretation.coefficients.matrix, rows.midpoints
     thetas = np.zeros((1 + len(matrix), len(fitted.uncertainty.theta)))

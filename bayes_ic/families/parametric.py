@@ -43,7 +43,7 @@ def _not_nested(smaller: Fitted, larger: Fitted) -> str | None:
     law, effects = LAWS[a["dist"]], {a["effect"], b["effect"]}
     # Where each stratum has a scale of its own, one time ratio is several hazard ratios.
     alike = effects == law.alike and (smaller.data.strata == 1 or not law.parameters)
-    if len(effects) == 1 or alike or not smaller.data.design.names:
+    if len(effects) == 1 or alike or not (smaller.data.design.width or smaller.data.groupings):
         return None
     return "their effects differ"
 
@@ -104,6 +104,7 @@ class Parametric(Model):
         effect="aft",
         sentence="Event times follow the law that the title names.",
         supports=USUAL | SURVEY,
+        any_terms=("mle",),
         nesting=Nesting(("mle",), counts_baseline=True, objection=_not_nested),
     )
 
@@ -150,7 +151,7 @@ class Parametric(Model):
             variance = rows.weight @ (np.log(rows.midpoints) - log_unit) ** 2 / rows.count
             start["scale"] = np.log(np.maximum(1.0, variance)) / 2
         notes = [law.note.format(unit=np.exp(log_unit))] if law.note else []
-        if data.design.names and not self._moves_location:
+        if data.design.width and not self._moves_location:
             notes.append("The other parameters describe the baseline at the covariates' means.")
         return Specification.of(data, Baseline(hazard, [*blocks], reported, start, notes), priors)
 
@@ -173,7 +174,7 @@ class Parametric(Model):
 
     def _fit_mle(self) -> Estimate:
         model, rows = self._specify(None), self._data.rows
-        if len(rows) > _LARGE:
+        if len(rows) > _LARGE and not (model.space.random or self._data.groupings):
             rough = maximise(model.objective(rows.take(np.arange(0, len(rows), 16))), model.start)
             if rough.converged and not rough.undetermined.any():
                 model = replace(model, start=rough.theta)

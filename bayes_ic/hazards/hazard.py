@@ -29,6 +29,11 @@ class Hazard(ABC):
     tail = "the fitted law is extended"
 
     @property
+    def proportional(self) -> bool:
+        """Whether eta multiplies the hazard by exp(eta). Only such hazards can follow paths."""
+        return False
+
+    @property
     @abstractmethod
     def sizes(self) -> Sizes:
         """The blocks of parameters that it reads."""

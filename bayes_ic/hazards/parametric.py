@@ -43,6 +43,10 @@ class ParametricHazard(Hazard):
         return LAWS[self.law_name]
 
     @property
+    def proportional(self) -> bool:
+        return self.effect == "ph"
+
+    @property
     def sizes(self) -> Sizes:
         return dict.fromkeys(("location", *self.law.parameters), self.strata)
 

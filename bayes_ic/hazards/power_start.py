@@ -70,6 +70,10 @@ class PowerStart(Hazard):
         return float(self.spline.kinks[EXTRA])
 
     @property
+    def proportional(self) -> bool:
+        return True
+
+    @property
     def sizes(self) -> Sizes:
         return self.spline.sizes
 

@@ -134,6 +134,10 @@ class SplineBase(Hazard):
         require(parameters == sum(self.blocks.values()), "a spline's number of parameters")
 
     @property
+    def proportional(self) -> bool:
+        return True
+
+    @property
     def sizes(self) -> Sizes:
         return self.blocks
 

@@ -63,8 +63,7 @@ class Geometry:
                 data[np.ix_(own, own)] - link @ invert(information[np.ix_(others, others)]) @ link.T
             )
             # Rotating would mix coefficients whose prior SDs differ.
-            alike = block.spread is None
-            if alike:
+            if block.is_alike:
                 values, axes = np.linalg.eigh(left)
             else:
                 marginal = 1 / np.diag(invert(left + np.diag(precision[own])))
@@ -122,12 +121,20 @@ class Geometry:
             sparse, (change, log_slopes) = ops.data(1.0 * space.is_sparse), unskew(ops, fixed)
             fixed += sparse * (change - fixed)
             log_jacobian += (sparse * log_slopes).sum(axis=-1)
-        random, among_random = [], np.cumsum(~space.is_fixed) - 1
-        for name, whitening in self.whitenings.items():
-            place = space.places[name]
-            random.append(ops.dot(whitening.axes, ops.take(values, position[place])))
-            fixed += ops.dot(self.drift[:, among_random[place]], random[-1])
-        parts = ops.xp.concatenate([fixed + ops.data(self.centre), *random], axis=-1)
+        random: dict[str, Any] = {}
+        among_random = np.cumsum(~space.is_fixed) - 1
+        for block in space.random:
+            place, axes = space.places[block.name], self.whitenings[block.name].axes
+            along = ops.take(values, position[place])
+            if block.follows:  # its prior's mean draws it as far as the data leave it free
+                own = ops.take(logs, space.scale_place(block))
+                freedom = (
+                    ops.take(sd, position[place]) / ops.xp.exp(block.log_spread(ops, own))
+                ) ** 2
+                along = along + freedom * ops.dot(axes.T, block.mean(ops, own, random.__getitem__))
+            random[block.name] = ops.dot(axes, along)
+            fixed += ops.dot(self.drift[:, among_random[place]], random[block.name])
+        parts = ops.xp.concatenate([fixed + ops.data(self.centre), *random.values()], axis=-1)
         return ops.take(parts, position), log_jacobian
 
     def z(self, ops: Ops, theta: Any, logs: Any) -> Any:

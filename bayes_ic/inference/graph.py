@@ -161,16 +161,21 @@ class GraphParameters:
 
     def _fixed(self, block: Fixed) -> None:
         kind, arguments = prior_of(CONSTANT_GRAPH, block.law, scalar=block.dim is None)
-        if block.positive:
-            self.blocks[block.name] = pt.atleast_1d(pt.log(self._add(block, kind, **arguments)))
+        if block.positive or block.probability:
+            link = pt.log if block.positive else pm.math.logit
+            self.blocks[block.name] = pt.atleast_1d(link(self._add(block, kind, **arguments)))
         else:
             self._add_real(block, kind, **arguments)
 
     def _random(self, block: Random) -> None:
-        log_sd = block.log_spread(CONSTANT_GRAPH, self.read(*(own.name for own in block.scales)))
+        logs = self.read(*(own.name for own in block.scales))
+        mean, log_sd = (
+            block.mean(CONSTANT_GRAPH, logs, self.read),
+            block.log_spread(CONSTANT_GRAPH, logs),
+        )
         whitened = Whitened(CONSTANT_GRAPH.admitted(self.geometry.whitenings[block.name]))
         self.blocks[block.name] = self._add(
-            block, pm.Normal, 0.0, pt.exp(log_sd), default_transform=whitened
+            block, pm.Normal, mean, pt.exp(log_sd), default_transform=whitened
         )
 
     def _implied(self, block: Fixed, implied: Implied) -> None:

@@ -29,8 +29,9 @@ def implied_logp(ops: GraphOps, implied: Implied, theta: Any) -> Any:
 def fixed_logp(ops: GraphOps, block: Fixed, own: Any) -> Any:
     """Of the block's part of the parameter vector, up to a constant."""
     kind, arguments = prior_of(ops, block.law)
-    if block.positive:
-        return (pm.logp(kind.dist(**arguments), pt.exp(own)) + own).sum()
+    if block.positive or block.probability:
+        values = pt.exp(own) if block.positive else pt.sigmoid(own)
+        return (pm.logp(kind.dist(**arguments), values) + block.log_slope(ops, own)).sum()
     shift, factor = (ops.data(np.ones(block.size) * each) for each in (block.shift, block.factor))
     return pm.logp(kind.dist(**arguments), shift + factor * own).sum()
 
@@ -45,6 +46,7 @@ def theta_logp(ops: GraphOps, space: ParameterSpace, theta: Any, logs: Any) -> A
             total += implied_logp(ops, block.implied, theta)
     for random in space.random:
         log_sd = random.log_spread(ops, ops.take(logs, space.scale_place(random)))
-        standard = ops.take(theta, space.places[random.name]) * pt.exp(-log_sd)
+        mean = space.random_mean(ops, random, theta, logs)
+        standard = (ops.take(theta, space.places[random.name]) - mean) * pt.exp(-log_sd)
         total -= (log_sd + standard * standard / 2).sum()
     return total

@@ -116,7 +116,11 @@ def maximise(
         step *= min(1.0, 20 / np.abs(step).max())
         for _ in range(40):
             trial = objective(theta + step)
-            if (reached := penalised(theta + step, trial)) >= value - rounding:
+            reached = penalised(theta + step, trial)
+            # A value found by quadrature is too rough to judge the last steps; its slope is not.
+            slope = (trial.gradient - precision * (theta + step - mean)) @ step
+            levels_off = gain < 0.01 and reached > value - 0.01 and abs(slope) < gradient @ step / 2
+            if reached >= value - rounding or levels_off:
                 theta, at, value = theta + step, trial, reached
                 break
             step /= 2

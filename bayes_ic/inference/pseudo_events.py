@@ -45,7 +45,7 @@ def exposure_points(rows: Rows, kinks: Array) -> Rows:
     steps = np.diff(np.floor(total / unit + 0.5), axis=0, prepend=0.0)
     who, cell = np.nonzero(steps)
     at, exposure = times[cell], steps[who, cell] * (unit * np.diff(edges))[cell]
-    return replace(rows.take(who), left=at, right=at, entry=at, weight=exposure).at(at)
+    return replace(rows.take(who), left=at, right=at, entry=at, weight=exposure, group=None).at(at)
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import joblib
 import numpy as np
@@ -84,15 +84,21 @@ def resample(rows: Rows, rng: np.random.Generator) -> Rows:
     if rows.cluster is not None:
         _, member = np.unique(rows.cluster, return_inverse=True)
         count = member.max() + 1
-        return rows.reweighted(
-            rows.weight * rng.multinomial(count, np.full(count, 1 / count))[member]
-        )
+        times = rng.multinomial(count, np.full(count, 1 / count))[member]
+        return rows.reweighted(rows.weight * times) if rows.group is None else _copied(rows, times)
     weight = np.empty(len(rows))
     order = np.argsort(rows.stratum, kind="stable")
     for members in np.split(order, np.flatnonzero(np.diff(rows.stratum[order])) + 1):
         own = rows.weight[members]
         weight[members] = rng.multinomial(int(own.sum()), own / own.sum())
     return rows.reweighted(weight)
+
+
+def _copied(rows: Rows, times: Array) -> Rows:
+    """Each row so many times. A group drawn twice is two groups, with effects of their own."""
+    index = np.repeat(np.arange(len(rows)), times)
+    copy, drawn = np.arange(len(index)) - (np.cumsum(times) - times)[index], rows.take(index)
+    return replace(drawn, group=cast(Array, drawn.group) * times.max() + copy[:, None])
 
 
 def _refit(refit: Callable[[Rows], Array], rows: Rows, rng: np.random.Generator) -> Array | None:

@@ -9,6 +9,7 @@ import numpy as np
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.data.rows import Rows
 from bayes_ic.likelihood import fused
+from bayes_ic.likelihood.integrated import MarginalLikelihood, integrated_term
 from bayes_ic.likelihood.readers import DirectReader, Evaluation, PooledReader
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.numerics.chain_rule import ChainRule
@@ -98,8 +99,15 @@ def _width(regression: Regression) -> int:
     return sum(part.hazard.width for part in regression.parts.values() if part.hazard)
 
 
+def _has_groups(regression: Regression, rows: Rows) -> bool:
+    """Whether there are random effects to integrate out. Rows without groups are typical ones."""
+    return rows.group is not None and integrated_term(regression) is not None
+
+
 def objective(regression: Regression, rows: Rows) -> Objective:
     """The log-likelihood with its derivatives, by the quickest route that there is."""
+    if _has_groups(regression, rows):
+        return MarginalLikelihood(regression, rows)
     if (quick := fused.objective(regression, rows)) is not None:
         return quick
     return general_objective(regression, rows)
@@ -117,6 +125,9 @@ def totals(regression: Regression, rows: Rows) -> Callable[[Array], Array]:
 
 def scores(regression: Regression, rows: Rows, theta: Array) -> Iterator[tuple[slice, Array]]:
     """The rows' gradients, slice by slice."""
+    if _has_groups(regression, rows):
+        yield slice(len(rows)), MarginalLikelihood(regression, rows).scores(theta)
+        return
     for part in chunks(len(rows), len(theta), 1 << 21):
         yield part, Likelihood(regression, rows.take(part)).scores(theta)
 

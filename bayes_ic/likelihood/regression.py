@@ -1,7 +1,6 @@
 """A model's mathematics: terms, hazards and an outcome, over one vector of named blocks."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -30,7 +29,7 @@ class Part:
 
     @cached_property
     def _acting(self) -> list[Term]:
-        return [term for term in self.terms if sum(term.sizes.values())]
+        return [term for term in self.terms if term.acts]
 
     def designs(self, subjects: Subjects) -> list[Matrix]:
         return [term.design(subjects) for term in self._acting]
@@ -94,6 +93,10 @@ class Regression(Curves):
     def terms(self) -> tuple[Term, ...]:
         return self.parts[MAIN].terms
 
+    def with_term(self, old: Term, new: Term) -> "Regression":
+        terms = tuple(new if term is old else term for term in self.terms)
+        return replace(self, parts=self.parts | {MAIN: Part(terms, self.hazard)})
+
     @property
     def tail(self) -> str:
         return self.hazard.tail
@@ -119,16 +122,23 @@ class Regression(Curves):
         return lambda *names: thetas[:, span(self.places, names)]
 
     def cumulative_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
-        return self._curve(self.hazard.cumulative, theta, subjects, times)
+        return self.curve(theta, subjects, times, log_hazard=False)
 
     def log_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
-        times = np.maximum(times, self.hazard.earliest)
-        return self._curve(self.hazard.log_hazard, theta, subjects, times)
+        return self.curve(theta, subjects, times, log_hazard=True)
 
-    def _curve(
-        self, formula: Callable[..., Array], theta: Array, subjects: Subjects, times: Array
+    def curve(
+        self,
+        theta: Array,
+        subjects: Subjects,
+        times: Array,
+        log_hazard: bool,
+        shift: Array | None = None,
     ) -> Array:
+        """H or log h. A ``shift``, (draws, subjects), is added to the predictor."""
         main, hazard = self.parts[MAIN], self.hazard
+        formula = hazard.log_hazard if log_hazard else hazard.cumulative
+        times = np.maximum(times, hazard.earliest) if log_hazard else times
         found = np.empty((len(theta), len(subjects), times.shape[-1]))
         designs = main.designs(subjects)
         with np.errstate(divide="ignore"):
@@ -136,6 +146,7 @@ class Regression(Curves):
             for draws in chunks(len(theta), found[:1].size * hazard.width, 1 << 21):
                 read = self.reading_draws(theta[draws])
                 eta = np.asarray(main.predictor(ARRAYS, read, designs))[..., None]
+                eta = eta if shift is None else eta + shift[draws, :, None]
                 at = shared or hazard.locate(subjects, times[draws])
                 found[draws] = formula(ARRAYS, hazard.tables(ARRAYS, read), eta, at)
         return found

@@ -7,7 +7,7 @@ are, and no array of rows by parameters is formed unless rows are summed.
 """
 
 import heapq
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -33,18 +33,29 @@ def _add(totals: dict[Any, Any], key: Any, value: Any) -> None:
     totals[key] = totals[key] + value if key in totals else value
 
 
-class _Series:
+def _is_elementwise(jet: Jet) -> bool:
+    return type(jet) is Elementwise
+
+
+class Series:
     """A Taylor series in Jets of one length: a coefficient for each Jet, and for each pair."""
 
-    def __init__(self, jet: Jet, weights: Array, second_order: bool = True) -> None:
-        """The series of the weighted sum of ``jet``, with every elementwise step substituted."""
+    def __init__(
+        self,
+        jet: Jet,
+        weights: Array,
+        second_order: bool = True,
+        opens: Callable[[Jet], bool] = _is_elementwise,
+    ) -> None:
+        """The series of the weighted sum of ``jet``, with each step it ``opens`` substituted."""
+        self._opens = opens
         self.linear: dict[Jet, Array] = {jet: weights}
         #: A pair is filed under the Jet that will be substituted first.
         self.quadratic: dict[Jet, dict[Jet, Array]] = {}
         waiting, seen = [(-jet.order, jet)], {jet}
         while waiting:
             step = heapq.heappop(waiting)[1]
-            if not isinstance(step, Elementwise):
+            if not isinstance(step, Elementwise) or not opens(step):
                 continue
             self._substitute(step, second_order)
             for part, _ in step.linear:
@@ -53,7 +64,7 @@ class _Series:
                     heapq.heappush(waiting, (-part.order, part))
 
     def _pair(self, a: Jet, b: Jet, coefficient: Array) -> None:
-        if (type(b) is Elementwise, b.order) > (type(a) is Elementwise, a.order):
+        if (self._opens(b), b.order) > (self._opens(a), a.order):
             a, b = b, a
         _add(self.quadratic.setdefault(a, {}), b, coefficient)
 
@@ -118,7 +129,7 @@ class ChainRule:
         products: dict[tuple[Jet, Jet], Matrix],
     ) -> None:
         """Add a weighted sum's linear and quadratic terms in the Jets that it was mapped from."""
-        series = _Series(jet, weights)
+        series = Series(jet, weights)
         for leaf, slope in series.linear.items():
             if isinstance(leaf, Mapped):
                 _add(slopes, leaf.source, matrices.column_sums(leaf.matrix, slope))
@@ -153,7 +164,7 @@ class ChainRule:
     def _differentiate(self, jet: Jet, count: int, owners: Indicators | None = None) -> Jacobian:
         """The Jacobian of a Jet, or of its sums by ``owners``."""
         found: Jacobian = {}
-        for leaf, slope in _Series(jet, np.ones(count), second_order=False).linear.items():
+        for leaf, slope in Series(jet, np.ones(count), second_order=False).linear.items():
             for source, matrix in self._sources(leaf).items():
                 if owners is not None:
                     parts = self._onto_blocks(

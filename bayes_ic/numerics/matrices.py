@@ -32,6 +32,12 @@ def dense(matrix: Matrix) -> Array:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
+def block_diagonal(blocks: Array) -> sparse.csr_array:
+    """From square blocks of one size, along the first axis."""
+    count = len(blocks)
+    return sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
+
+
 def column_sums(matrix: Matrix, weights: Array) -> Array:
     """A' w."""
     if not isinstance(matrix, Indicators):

@@ -1,12 +1,13 @@
 """Blocks of parameters with their priors. Each is a variable of the PyMC model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bayes_ic.arrays import Array
 from bayes_ic.numerics.objective import Derivatives
@@ -40,8 +41,8 @@ class Implied(ABC):
 class Fixed:
     """Parameters with priors of one distribution, stated on the user's scale.
 
-    A real parameter is ``shift + factor * theta``, and a positive one ``exp(theta)``. A block
-    without a ``dim`` is one scalar.
+    A real parameter is ``shift + factor * theta``, a positive one ``exp(theta)``, and a
+    probability has the log odds theta. A block without a ``dim`` is one scalar.
     """
 
     name: str
@@ -65,15 +66,29 @@ class Fixed:
     def positive(self) -> bool:
         return is_positive(self.priors[0])
 
+    @property
+    def probability(self) -> bool:
+        return self.priors[0].distribution == "Beta"
+
     @cached_property
     def law(self) -> Independent:
         return Independent(self.priors)
 
     def values(self, theta: Array) -> Array:
+        if self.probability:
+            return np.asarray(special.expit(theta))
         with np.errstate(over="ignore"):
             return np.exp(theta) if self.positive else self.shift + self.factor * theta
 
+    def log_slope(self, ops: Ops, theta: Any) -> Any:
+        """The log of the values' slope in theta, up to a constant."""
+        if self.probability:
+            return theta - 2 * ops.softplus(theta)
+        return theta * float(self.positive)
+
     def coordinates(self, values: Array) -> Array:
+        if self.probability:
+            return np.asarray(special.logit(values))
         if self.positive:
             return np.log(np.maximum(values, 1e-300))
         return np.asarray((values - self.shift) / self.factor)
@@ -98,19 +113,26 @@ class Fixed:
 
 
 class Spread(ABC):
-    """A prior SD for each coefficient of a random block."""
+    """A prior SD for each coefficient of a random block, and perhaps a mean."""
+
+    #: The earlier blocks on which the mean depends.
+    follows: tuple[str, ...] = ()
 
     @abstractmethod
     def log_sd(self, ops: Ops, logs: Any) -> Any:
         """From the logs of the block's scales, along the last axis."""
 
+    def mean(self, ops: Ops, logs: Any, earlier: list[Any]) -> Any:
+        """From those, and the values of the blocks that it follows."""
+        return 0.0
+
 
 @record("random_block", "name", "size", "scales", "unit", "spread", "names")
 @dataclass(frozen=True)
 class Random:
-    """Coefficients that are independent N(0, sd^2) given the block's scales.
+    """Coefficients that are independent and normal, given the block's scales.
 
-    Unless ``spread`` says otherwise, sd is the one scale times ``unit``, for all alike.
+    Unless ``spread`` says otherwise, their mean is 0 and their SD the one scale times ``unit``.
     """
 
     name: str
@@ -134,6 +156,20 @@ class Random:
 
     def coordinates(self, values: Array) -> Array:
         return values
+
+    @property
+    def is_alike(self) -> bool:
+        """Whether all its coefficients have one SD."""
+        return self.spread is None or bool(self.spread.follows)
+
+    @property
+    def follows(self) -> tuple[str, ...]:
+        return () if self.spread is None else self.spread.follows
+
+    def mean(self, ops: Ops, logs: Any, read: Callable[[str], Any]) -> Any:
+        if self.spread is None:
+            return 0.0
+        return self.spread.mean(ops, logs, list(map(read, self.follows)))
 
     def log_spread(self, ops: Ops, logs: Any) -> Any:
         if self.spread is not None:

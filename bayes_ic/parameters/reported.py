@@ -9,6 +9,9 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.records import record
 
+#: Among a row's weights, the name of a number that is added as it is.
+CONSTANT = "(constant)"
+
 
 @dataclass(frozen=True)
 class Reported:
@@ -57,12 +60,14 @@ class ReportedTable:
 
     @classmethod
     def of(cls, rows: Sequence[Reported], places: Mapping[str, slice]) -> "ReportedTable":
-        width = max((places[block].stop for row in rows for block in row.weights), default=0)
+        used = {block for row in rows for block in row.weights} - {CONSTANT}
+        width = max((places[block].stop for block in used), default=0)
         matrix = np.zeros((len(rows), width))
         for line, row in zip(matrix, rows, strict=True):
             for block, weights in row.weights.items():
-                line[places[block]][: len(weights)] = weights
-        offset = np.array([row.offset for row in rows], float)
+                if block in used:
+                    line[places[block]][: len(weights)] = weights
+        offset = np.array([row.offset + row.weights.get(CONSTANT, 0.0) for row in rows], float)
         positive = np.array([row.positive for row in rows], bool)
         return cls([row.name for row in rows], matrix, offset, positive)
 

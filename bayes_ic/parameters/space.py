@@ -66,7 +66,8 @@ class ParameterSpace:
 
     @property
     def scales(self) -> list[Fixed]:
-        return [scale for block in self.random for scale in block.scales]
+        """Correlated blocks share theirs."""
+        return list({own.name: own for block in self.random for own in block.scales}.values())
 
     @property
     def variables(self) -> list[Fixed | Random]:
@@ -98,11 +99,19 @@ class ParameterSpace:
         return np.concatenate([[], *(block.normal()[0] for block in self.scales)])
 
     def scale_log_prior(self, logs: Array) -> Array:
-        total = logs.sum(axis=-1)
+        total = np.zeros(logs.shape[:-1])
         for block in self.scales:
-            values = block.values(logs[..., self.places[block.name] - self.size])
-            total = total + block.law.log_density(values).sum(axis=-1)
+            own = logs[..., self.places[block.name] - self.size]
+            density = block.law.log_density(block.values(own)) + block.log_slope(ARRAYS, own)
+            total = total + density.sum(axis=-1)
         return np.asarray(total)
+
+    def random_mean(self, ops: Ops, block: Random, theta: Any, logs: Any) -> Any:
+        """A random block's prior mean, given the earlier blocks of theta and the log scales."""
+        if not block.follows:
+            return 0.0
+        own = ops.take(logs, self.scale_place(block))
+        return block.mean(ops, own, lambda name: ops.take(theta, self.places[name]))
 
     def random_precision(self, logs: Array) -> Array:
         """The prior precision of theta given the log scales, with zeros for fixed blocks."""
@@ -116,7 +125,7 @@ class ParameterSpace:
         """The log densities of a block's stated priors, and the log Jacobians of its theta."""
         own = points[..., self.places[block.name]]
         if block.implied is None:
-            return block.law.log_density(block.values(own)), own * block.positive
+            return block.law.log_density(block.values(own)), block.log_slope(ARRAYS, own)
         flat = points.reshape(-1, points.shape[-1])
         with np.errstate(all="ignore"):
             each = [
@@ -129,7 +138,12 @@ class ParameterSpace:
         """The log density of the parameter vector, up to a constant."""
         theta, logs = points[..., : self.size], points[..., self.size :]
         precision = self.random_precision(logs)[..., ~self.is_fixed]
-        random = np.log(precision) - precision * theta[..., ~self.is_fixed] ** 2
+        flat = theta.reshape(-1, self.size), logs.reshape(theta[..., 0].size, -1)
+        deviation = flat[0].copy()
+        for block in self.random:
+            deviation[:, self.places[block.name]] -= self.random_mean(ARRAYS, block, *flat)
+        deviation = deviation.reshape(theta.shape)[..., ~self.is_fixed]
+        random = np.log(precision) - precision * deviation**2
         fixed = sum(np.add(*self._stated(block, points)).sum(axis=-1) for block in self.fixed)
         return np.asarray(fixed + self.scale_log_prior(logs) + random.sum(axis=-1) / 2)
 
@@ -150,6 +164,8 @@ class ParameterSpace:
         """From the prior, given each row of log scales."""
         theta, random = rng.standard_normal((len(logs), self.size)), ~self.is_fixed
         theta[:, random] /= np.sqrt(self.random_precision(logs)[:, random])
+        for own in self.random:
+            theta[:, self.places[own.name]] += self.random_mean(ARRAYS, own, theta, logs)
         for block in self.fixed:
             theta[:, self.places[block.name]] = block.draw(len(logs), rng)
         for block in self.fixed:

@@ -108,7 +108,8 @@ def set_limits(ax: Axes, curves: list[Curve], ylabel: str) -> None:
     elif np.ptp(times) > 0:
         start = 0.0 if 0 < times.min() < times.max() / 5 else times.min()
         ax.set_xlim(start - 0.01 * np.ptp(times), times.max())
-    in_logs = ylabel == "Hazard ratio" or ax.get_yscale() == "log"
+    is_ratio = " ratio" in ylabel
+    in_logs = is_ratio or ax.get_yscale() == "log"
     each = [np.vstack([own.estimate, *own.limits[-1]]) for own in curves]
     informed = np.hstack(
         [own[:, curve.is_informed] for own, curve in zip(each, curves, strict=True)]
@@ -122,7 +123,7 @@ def set_limits(ax: Axes, curves: list[Curve], ylabel: str) -> None:
         if ax.get_xscale() != "log":  # a step curve that has just left 0 must not set the floor
             estimates = estimates[estimates > 1e-6 * estimates.max()]
         low, high = max(values.min(), estimates.min() / 30), min(values.max(), estimates.max() * 30)
-        if ylabel == "Hazard ratio":
+        if is_ratio:
             low, high = min(low, 1), max(high, 1)
             ax.axhline(1, color="0.4", lw=0.7)
         ax.set(yscale="log", ylim=(low / 1.15, high * 1.15))

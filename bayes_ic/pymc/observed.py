@@ -26,7 +26,7 @@ from bayes_ic.outcomes.interval import IntervalOutcome
 from bayes_ic.outcomes.outcome import MAIN, Reader, Reading
 from bayes_ic.pymc.inputs import FORMULA, as_table
 from bayes_ic.pymc.law import EventLaw, parts_of
-from bayes_ic.terms.frailty import RandomIntercept
+from bayes_ic.terms.groups import SampledEffects
 
 
 def IntervalCensored(
@@ -118,7 +118,7 @@ def _of_law(name: str, dims: tuple[str, str], subjects: Rows, law: EventLaw, cou
             "before that. Give the same entry= to both."
         )
     subjects = replace(subjects, stratum=np.broadcast_to(stratum, count)[_row(subjects)])
-    regression = Regression.of(Linked(baseline, link), RandomIntercept(count))
+    regression = Regression.of(Linked(baseline, link), SampledEffects.intercepts(count))
     vector = pt.concatenate([pt.full(count, eta.squeeze()), theta])
     return observed_regression(name, dims, subjects, regression, vector)
 

@@ -24,10 +24,12 @@ from bayes_ic.results.fit import Fit
 from bayes_ic.results.fitted import Description, Fitted
 from bayes_ic.results.groups import held
 from bayes_ic.results.pooled_fit import PooledFit
-from bayes_ic.results.result import Result, forecaster, printed_sections
+from bayes_ic.results.result import Result, forecaster, internals, printed_sections
+from bayes_ic.results.term_effects import smoothed
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 #: The most subjects in the picture of the intervals.
 MAX_LINES = 250
@@ -103,10 +105,14 @@ def _data_sections(results: dict[str, Result]) -> list[_DataSection]:
     return sections
 
 
+def _posteriors_first(results: dict[str, Result]) -> list[str]:
+    """So that theirs is the shaded band."""
+    return sorted(results, key=lambda name: isinstance(results[name], Fit | PooledFit))
+
+
 def overlay(ax: "Axes", results: dict[str, Result], kind: str) -> None:
-    """Draw results on one Axes, posteriors first so that theirs is the shaded band."""
     options = {} if kind == "forest" else from_one_start(results.values())
-    for name in sorted(results, key=lambda name: isinstance(results[name], Fit | PooledFit)):
+    for name in _posteriors_first(results):
         rows = plotted_rows(forecaster(results[name]))
         newdata = None
         if kind != "forest" and len(rows) > MAX_CURVES:
@@ -141,6 +147,33 @@ def _curves(results: dict[str, Result]) -> Iterator[Picture]:
         for together in map(dict, batched(able.items(), MAX_LAYERS)):
             draw = partial(overlay, results=together, kind=kind)
             yield Picture.of_axes(_caption(together, kind), draw)
+
+
+def _terms(results: dict[str, Result]) -> Iterator[Picture]:
+    """Each smooth covariate's effect, and each result's groups."""
+    sharing: dict[tuple[str, str, str], dict[str, Result]] = {}
+    for name, result in results.items():
+        data = internals(result).data
+        for term in smoothed(data):
+            sharing.setdefault((term, result.effect, data.fingerprint), {})[name] = result
+    for (term, *_), able in sharing.items():
+        for together in map(dict, batched(able.items(), MAX_LAYERS)):
+            caption = f"The effect of {term}, with pointwise limits. Ticks show the data's values."
+            yield Picture.of_axes(caption, partial(_overlay_effect, results=together, term=term))
+    for name, result in results.items():
+        if count := sum(len(own.effects) for own in internals(result).data.groupings):
+            caption = f"Each group's own effect, shrunk towards 0, by {name}."
+            yield Picture.of(caption, partial(_groups, result=result, count=count))
+
+
+def _overlay_effect(ax: "Axes", results: dict[str, Result], term: str) -> None:
+    for name in _posteriors_first(results):
+        results[name].plot("partial_effect", ax=ax, term=term, label=name)
+
+
+def _groups(figure: "Figure", result: Result, count: int) -> None:
+    figure.set_figwidth(max(6.4, 3.2 * count))
+    result.plot("random_effects", ax=list(figure.subplots(1, count, squeeze=False).flat))
 
 
 def _caption(results: dict[str, Result], kind: str) -> str:
@@ -210,7 +243,7 @@ def report_bytes(results: Results, title: str, *, checks: bool = True) -> bytes:
         data=_data_sections(found),
         table=compare(found).drop(columns="converged"),
         readings=dict.fromkeys(display.EFFECTS[effect] for effect in effects),
-        pictures=[*_forests(found), *_curves(found)],
+        pictures=[*_forests(found), *_curves(found), *_terms(found)],
         checks=checks_of(found) if checks else {},
         insides=insides,
         seeds={name: _seeds(result) for name, result in found.items()},

@@ -173,7 +173,7 @@ class Given(Derived):
         return self.inner.log_hazard(theta, subjects, times)
 
 
-class _RunningAverage:
+class RunningAverage:
     """A weighted average of survival curves, and the H or log h of that average."""
 
     def __init__(self, hazard: bool) -> None:
@@ -230,37 +230,8 @@ class Standardised(Averaging):
         for at, group in enumerate(subjects.group[:, 0]):
             members, share = self.populations[group]
             own_times = _own(times, np.array([at]))
-            average = _RunningAverage(hazard)
+            average = RunningAverage(hazard)
             for part in chunks(len(members), len(theta) * times.shape[-1]):
                 average.add(self.inner, theta, members.take(part), own_times, share[part, None], 1)
             found.append(average.result())
         return np.stack(found, axis=1)
-
-
-@dataclass(frozen=True)
-class UnseenGroup(Averaging):
-    """For subjects coded as the first frailty group, whose effect is replaced.
-
-    With ``average`` it is integrated over its normal law. Otherwise it is one draw from that law,
-    by the standard normal value that ends theta.
-    """
-
-    #: Where that group's effect, and the log of the effects' SD, lie in theta.
-    effect: int
-    log_sd: int
-    average: bool
-
-    def _curve(self, theta: Array, subjects: Subjects, times: Array, hazard: bool) -> Array:
-        moved = theta.copy()
-        sd = np.exp(theta[:, self.log_sd])
-        if not self.average:
-            moved[:, self.effect] = sd * theta[:, -1]
-            if hazard:
-                return self.inner.log_hazard(moved, subjects, times)
-            return self.inner.cumulative_hazard(moved, subjects, times)
-        average = _RunningAverage(hazard)
-        nodes, weights = np.polynomial.hermite_e.hermegauss(21)
-        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
-            moved[:, self.effect] = sd * node
-            average.add(self.inner, moved, subjects, times, weight, ())
-        return average.result()

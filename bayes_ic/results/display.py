@@ -58,13 +58,16 @@ def data_lines(data: Observations) -> list[str]:
     if strata := list(data.roles.strata_columns):
         count = data.frame.groupby(strata, observed=True).ngroups
         lines.append(f"Strata: {count:,} levels of {' by '.join(map(repr, strata))}.")
-    groupings = dict(data.roles.groupings)
+    groupings = {} if data.roles.cluster is None else {"cluster": data.roles.cluster}
     if data.table.survey is not None:
         lines += _survey_lines(data, groupings.pop("cluster", None))
     lines += [
         f"{role.capitalize()}: {len(data.levels(role)):,} levels of {name!r}."
         for role, name in groupings.items()
     ]
+    for grouping, table in zip(data.groupings, data.group_tables, strict=True):
+        role = "Frailty" if grouping.is_frailty else "Random effects"
+        lines.append(f"{role}: {len(table):,} levels of {grouping.name!r}.")
     return lines + list(data.notes)
 
 

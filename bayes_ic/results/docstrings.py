@@ -61,9 +61,9 @@ simultaneous : bool, default False
 paths : Paths, optional
     Time-dependent covariates of the new subjects, whose rows then need the paths' id column.
 frailty : {"new", "average"}, optional
-    For a model with a shared frailty, when the new subjects name no cluster. "new" predicts for one
-    unseen cluster, so the intervals include the variation between clusters. "average" averages
-    survival over the frailty distribution. The default is "new", or "average" with ``standardise``.
+    For a model with random effects, when the new subjects name no group. "new" predicts for one
+    unseen group, so the intervals include the variation between groups. "average" averages
+    survival over the groups. The default is "new", or "average" with ``standardise``.
 """
 
 _CURVE_TABLE = """

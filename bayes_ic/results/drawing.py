@@ -9,9 +9,13 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ic.arrays import Array
+from bayes_ic.data import columns
+from bayes_ic.data.newdata import in_words
 from bayes_ic.errors import DataError
 from bayes_ic.plots.look import Curve, Look
 from bayes_ic.results import draws, groups
+from bayes_ic.results.display import EFFECTS
+from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.forecaster import Forecaster
 from bayes_ic.results.quantities import QUANTITIES
 from bayes_ic.results.scenarios import NewData, Options, Scenario
@@ -63,6 +67,42 @@ def plot_curves(
     if kind == "hazard_trend" and len(curves) > 1 and np.allclose(slopes, slopes[0], 1e-6, 1e-12):
         curves = [replace(curves[0], group="All groups", colour=-1)]  # the hazards are proportional
     return draw_curves(ax, curves, QUANTITIES[kind].label, look)
+
+
+def plot_effect(
+    fitted: Fitted,
+    shown: pd.DataFrame,
+    reference: pd.DataFrame,
+    tables: list[pd.DataFrame],
+    ax: Any,
+    look: Look,
+) -> Any:
+    """The effect of the first column ``shown``, from its ``partial_effect`` at each level."""
+    from bayes_ic.plots.effects import draw_effect
+    from bayes_ic.plots.forest import draw_forest
+
+    data, term = fitted.data, shown.columns[0]
+    ratio = f"{EFFECTS[fitted.description.effect].ratio} against {in_words(reference[[term]], 0)}"
+    if term in data.design.levels:
+        if look != Look(look.label, look.levels[:1]):
+            raise ValueError(
+                "The plot of a category's effect takes one level, and no panels or log."
+            )
+        names = [in_words(shown, at) for at in range(len(shown))]
+        return draw_forest(ax, tables[0].set_axis(names), ratio, look.levels[0], look.label)
+    count = shown[term].nunique()
+    held = shown.iloc[::count, 1:]
+    if len(held) > MAX_CURVES:
+        raise DataError(f"A plot takes {MAX_CURVES} curves, not {len(held):,}. Choose by newdata.")
+    names, colours = groups.names_and_colours(data, held)
+    bands = np.array([own[["ratio", "ratio_lower", "ratio_upper"]] for own in tables])
+    bands = bands.reshape(len(tables), len(held), count, 3).transpose(1, 0, 3, 2)
+    values, no_lines = columns.numbers(shown[term])[:count], np.empty((0, count))
+    curves = [
+        Curve(name, colour, values, own[0, 0], own[:, 1:], no_lines)
+        for name, colour, own in zip(names, colours, bands, strict=True)
+    ]
+    return draw_effect(ax, curves, term, ratio, columns.numbers(data.frame[term]), look)
 
 
 def plotted_rows(source: Forecaster) -> pd.DataFrame:

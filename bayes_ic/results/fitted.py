@@ -41,6 +41,7 @@ class Description:
 @record(
     "interpretation",
     *("curves", "coefficients", "parameters", "notes", "averaged", "focus", "scales", "penalty"),
+    "edf",
 )
 @dataclass(frozen=True)
 class Interpretation:
@@ -57,6 +58,8 @@ class Interpretation:
     scales: dict[str, int] = field(default_factory=dict)
     #: For a penalised fit, the precision that the penalty gives each coordinate.
     penalty: Array | None = None
+    #: For a fit, each smooth's effective degrees of freedom.
+    edf: dict[str, float] = field(default_factory=dict)
 
     @property
     def regression(self) -> Regression:

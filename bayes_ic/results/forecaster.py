@@ -31,8 +31,10 @@ class Forecaster:
     def typical(self, vary: str | None = None) -> pd.DataFrame:
         return typical(self.described.data, vary)
 
-    def scenario(self, newdata: NewData, options: Options, compared: bool = False) -> Scenario:
-        return scenario(self.described, newdata, options, compared)
+    def scenario(
+        self, newdata: NewData, options: Options, compared: bool = False, joint: bool = False
+    ) -> Scenario:
+        return scenario(self.described, newdata, options, compared, joint)
 
     def pair(self, a: Table, b: Table, options: Options) -> Scenario:
         return pair(self.described, a, b, options)

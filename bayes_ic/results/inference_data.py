@@ -17,6 +17,8 @@ from bayes_ic.results import loo
 from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.quantities import draw_times, replicate_times
+from bayes_ic.results.spreads import Correlations
+from bayes_ic.terms.groups import group_term
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -61,6 +63,10 @@ def parameters(fitted: Fitted, space: ParameterSpace | None, draws: Array) -> "x
     for stem, index in by_stem(others.names).items():
         in_brackets = [others.names[at][len(stem) + 1 : -1] for at in index]
         add(stem, values[..., index], None if stem in others.names else f"{stem}_of", in_brackets)
+    if (term := group_term(fitted.regression.terms)) is not None:
+        correlations = Correlations(term, fitted.interpretation.places)
+        if correlations.names:
+            add("cor", correlations(draws), "cor_of", [name[4:-1] for name in correlations.names])
     if space is not None:
         for block in space.variables:
             own, dim = block.values(draws[..., space.places[block.name]]), block.dim

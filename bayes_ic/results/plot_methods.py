@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import ArrayLike
 from bayes_ic.data.columns import Table
 from bayes_ic.errors import DataError, choose
 from bayes_ic.plots.look import Look
-from bayes_ic.results import display, drawing, draws, groups
+from bayes_ic.results import display, drawing, draws, groups, term_effects
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.forecaster import Forecaster
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_DENSITIES = 8
+_EFFECTS = "partial_effect", "random_effects"
 
 
 class PlotMethods(ABC):
@@ -41,6 +43,20 @@ class PlotMethods(ABC):
     @abstractmethod
     def summary(self, level: float = 0.95) -> pd.DataFrame: ...
 
+    @abstractmethod
+    def partial_effect(
+        self,
+        term: str,
+        at: ArrayLike | None = None,
+        reference: Any = None,
+        *,
+        newdata: Table | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame: ...
+
+    @abstractmethod
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame: ...
+
     @with_shared_text
     def plot(
         self,
@@ -54,9 +70,11 @@ class PlotMethods(ABC):
         lines: int = 0,
         panels: bool = False,
         log: str | None = None,
+        term: str | None = None,
+        reference: Any = None,
         **options: Unpack[Options],
     ) -> Any:
-        """Plot predicted curves with their bands, or the coefficients.
+        """Plot predicted curves with their bands, the coefficients, or other effects.
 
         To overlay results, pass the Axes of one to the next. Groups keep their colours, and each
         result gets its own line style. Curves are faded where few data inform them.
@@ -68,6 +86,8 @@ class PlotMethods(ABC):
             each row of ``newdata``, of which there may be 24. "hazard_ratio" compares each later
             row with the first. "forest" draws the exponentiated coefficients, and "bootstrap" the
             histograms of a fit's ``resamples``; these two take only one ``level``, and a ``label``.
+            "partial_effect" draws the ratios of ``partial_effect``, and "random_effects" a panel
+            for each effect, with its groups in order.
         $newdata
         ax : matplotlib.axes.Axes, optional
             Where to draw; with ``panels``, one for each curve. By default, on a new figure.
@@ -78,6 +98,9 @@ class PlotMethods(ABC):
         label : str, optional
             The result's name in the legend. By default a fit's method, or "Bayes".
         $plot_look
+        term, reference : optional
+            For "partial_effect", as that method takes them. ``term`` may be left out if the
+            formula has one smooth, or one covariate.
         $options
 
         Returns
@@ -94,15 +117,38 @@ class PlotMethods(ABC):
         >>> ax = fit.plot("survival", label="Weibull")
         >>> ax = turnbull.plot("survival", ax=ax, label="Turnbull")
         """
-        choose("kind", kind, (*drawing.CURVES, "forest", "bootstrap"))
+        choose("kind", kind, (*drawing.CURVES, "forest", "bootstrap", *_EFFECTS))
         look = Look.of(self._label if label is None else label, level, lines, panels, log)
+        if kind == "partial_effect":
+            if times is not None or lines or options:
+                raise ValueError("A partial effect is the same at all times, and has no lines.")
+            return self._plot_partial_effect(term, reference, newdata, ax, look)
+        if term is not None or reference is not None:
+            raise ValueError("term= and reference= are for plot('partial_effect').")
         if kind in drawing.CURVES:
             return drawing.plot_curves(self._forecaster, kind, newdata, ax, times, look, options)
         if newdata is not None or times is not None or options:
             raise ValueError(f"A {kind} plot shows coefficients: newdata and times do not apply.")
         if look != Look(look.label, look.levels[:1]):
             raise ValueError(f"A {kind} plot takes one level, and no lines, panels or log.")
+        if kind == "random_effects":
+            from bayes_ic.plots.effects import draw_group_effects
+
+            effect = display.EFFECTS[self._forecaster.described.description.effect].coefficient
+            return draw_group_effects(
+                ax, self.random_effects(look.levels[0]), effect, look.levels[0]
+            )
         return self._plot_forest(ax, look) if kind == "forest" else self._plot_resamples(ax)
+
+    def _plot_partial_effect(
+        self, term: str | None, reference: Any, newdata: Any, ax: Any, look: Look
+    ) -> Any:
+        fitted = self._forecaster.described
+        term = term or term_effects.only_term(fitted.data)
+        shown, base = term_effects.settings(fitted.data, term, None, reference, newdata)
+        effect = partial(self.partial_effect, term, None, reference, newdata=newdata)
+        tables = [effect(level=own) for own in look.levels]
+        return drawing.plot_effect(fitted, shown, base, tables, ax, look)
 
     def _plot_forest(self, ax: Any, look: Look) -> "Axes":
         from bayes_ic.plots.forest import draw_forest

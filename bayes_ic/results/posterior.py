@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from bayes_ic.arrays import Array
 from bayes_ic.catalogue import FAMILIES
@@ -20,7 +21,9 @@ from bayes_ic.results import inference_data, loo
 from bayes_ic.results.display import Section
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.result import Result, effect_table
+from bayes_ic.results.spreads import Correlations
 from bayes_ic.results.uncertainty import check_level, quantiles
+from bayes_ic.terms.groups import GroupTerm
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -80,7 +83,10 @@ class Posterior(Result):
     def _label(self) -> str:
         return "Bayes"
 
-    def _table(self, quantities: ReportedTable, level: float) -> pd.DataFrame:
+    def _spreads(self, term: GroupTerm, level: float) -> pd.DataFrame:
+        return self._table(Correlations(term, self._fitted.interpretation.places), level)
+
+    def _table(self, quantities: ReportedTable | Correlations, level: float) -> pd.DataFrame:
         check_level(level)
         values = quantities(self._fitted.posterior.draws)
         lower, upper = quantiles(values, [(1 - level) / 2, (1 + level) / 2])
@@ -199,7 +205,7 @@ class Posterior(Result):
         return float(((ratios > low) & (ratios <= high)).mean())
 
     @with_shared_text
-    def loo(self) -> "ELPDData":
+    def loo(self, by: str | ArrayLike | None = None) -> "ELPDData":
         r"""Estimate predictive accuracy by leave-one-out cross-validation, without refitting.
 
         .. math:: \mathrm{elpd} = \sum_i \log p(y_i \mid y_{-i})
@@ -207,13 +213,21 @@ class Posterior(Result):
         Here :math:`y_i` is what was observed of subject :math:`i`, and :math:`y_{-i}` is the rest
         of the data. Each term comes from Pareto-smoothed importance sampling, and a
         ``ConvergenceWarning`` says if any is unreliable. A row of weight 3 counts as three
-        subjects. With a frailty, the subject left out is predicted as a member of a known cluster.
+        subjects. With random effects, the subject left out is predicted as a member of a known
+        group; ``by`` asks instead how well a new group is predicted.
+
+        Parameters
+        ----------
+        by : str or sequence, optional
+            Leave out whole groups: those of a column that the model uses, or of these labels, one
+            for each row of its data. The random effects within a group are integrated out.
 
         Returns
         -------
         ELPDData
             ArviZ's record: ``elpd`` with its standard error ``se``, the effective number of
-            parameters ``p``, and ``elpd_i`` and ``pareto_k`` for each subject in the data's order.
+            parameters ``p``, and ``elpd_i`` and ``pareto_k`` for each subject in the data's order,
+            or for each group.
 
         References
         ----------
@@ -226,7 +240,7 @@ class Posterior(Result):
         >>> round(scores.elpd), round(scores.p)
         (-147, 3)
         """
-        return loo.loo(self._fitted)
+        return loo.loo(self._fitted) if by is None else loo.by_groups(self._fitted, by)
 
     def plot_diagnostics(self, kind: str = "trace", **options: Any) -> "PlotCollection":
         """Plot the convergence diagnostics of the Markov chains, with ArviZ.

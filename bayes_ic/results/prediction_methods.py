@@ -353,7 +353,8 @@ class PredictionMethods:
         A posterior gives its own draws, and a bootstrap its resamples. Any other fit gives one
         chain from the normal law behind its limits. The draws' quantiles are the table's limits.
         Calls with the same ``draws`` and ``random_seed`` match draw by draw. A normal law's curves
-        are put in order over the times that you ask for, so ask for them all at once.
+        are put in order over the times that you ask for, so ask for them all at once; and likewise
+        for all the groups of a fit with random effects.
 
         Parameters
         ----------
@@ -391,7 +392,7 @@ class PredictionMethods:
         quantity, at = asked(quantity, times, q, horizon, contrast=False)
         if options.get("simultaneous"):
             raise ValueError("simultaneous= is a way to make limits. Each draw is a whole curve.")
-        case = self._forecaster.scenario(newdata, options)
+        case = self._forecaster.scenario(newdata, options, joint=True)
         predictor, places = case.predictor, case.predictor.places(quantity, at)
         count = count_of(predictor, draws)
         values = drawn(predictor, quantity, case.subjects, places, count, random_seed)

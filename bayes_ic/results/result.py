@@ -1,8 +1,8 @@
 """The questions that a frequentist fit and a posterior both answer."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,6 @@ from bayes_ic.data import limits
 from bayes_ic.errors import whole_number
 from bayes_ic.files import PathLike, write
 from bayes_ic.inference.resampling import Seed
-from bayes_ic.parameters.reported import ReportedTable
 from bayes_ic.results import display
 from bayes_ic.results.display import Section
 from bayes_ic.results.docstrings import with_shared_text
@@ -20,14 +19,17 @@ from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.forecaster import Forecaster
 from bayes_ic.results.plot_methods import PlotMethods
 from bayes_ic.results.prediction_methods import PredictionMethods
+from bayes_ic.results.term_methods import TermMethods
+from bayes_ic.results.unknown_effects import with_effects_drawn
 from bayes_ic.storage.netcdf import netcdf_bytes
+from bayes_ic.terms.groups import GroupTerm, group_term
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result(PredictionMethods, PlotMethods):
+class Result(PredictionMethods, TermMethods, PlotMethods):
     """A fitted model: what ``Fit`` and ``Posterior`` have in common.
 
     Results are made by a model's ``fit`` and ``sample``, or by ``bi.load``.
@@ -39,7 +41,8 @@ class Result(PredictionMethods, PlotMethods):
     _fitted: Fitted
 
     @abstractmethod
-    def _table(self, quantities: ReportedTable, level: float) -> pd.DataFrame: ...
+    def _spreads(self, term: GroupTerm, level: float) -> pd.DataFrame:
+        """The SDs and correlations of the random effects, as far as no table reports them."""
 
     @abstractmethod
     def _sections(self) -> list[Section]:
@@ -105,7 +108,8 @@ class Result(PredictionMethods, PlotMethods):
         """Tabulate the other parameters, such as an intercept, a shape or a smoothing SD.
 
         For a parameter that must be positive, a fit's confidence interval is found on the log
-        scale, and the ratios and ``p`` are NaN.
+        scale, and the ratios and ``p`` are NaN. Groups have ``sd[centre]`` for an intercept,
+        ``sd[centre: x]`` for a slope, and ``cor[centre: intercept, x]``.
 
         Parameters
         ----------
@@ -126,8 +130,13 @@ class Result(PredictionMethods, PlotMethods):
         scale          0.62  0.07   0.49   0.78
         """
         quantities = self._fitted.interpretation.parameters
-        table = self._table(quantities, level).rename_axis("parameter")
-        return without_ratios(table, quantities.positive)
+        table = without_ratios(self._table(quantities, level), quantities.positive)
+        if self._fitted.data.groupings:
+            spreads = self._spreads(
+                cast(GroupTerm, group_term(self._fitted.regression.terms)), level
+            )
+            table = pd.concat([table, without_ratios(spreads, np.ones(len(spreads), dtype=bool))])
+        return table.rename_axis("parameter")
 
     @with_shared_text
     def impute(self, draws: int = 20, random_seed: Seed = None) -> pd.DataFrame:
@@ -170,7 +179,11 @@ class Result(PredictionMethods, PlotMethods):
         draws = whole_number("draws", draws, 1)
         limits.check_predictions(draws * len(self._fitted.data.expanded), "Ask for fewer draws.")
         rng = np.random.default_rng(random_seed)
-        return self._fitted.predictor.impute(self._fitted.uncertainty.sample(draws, rng), rng)
+        fitted = self._fitted
+        curves, thetas = with_effects_drawn(
+            fitted.curves, fitted.uncertainty.sample(draws, rng), rng
+        )
+        return replace(fitted.predictor, curves=curves).impute(thetas, rng)
 
     def _tree(self) -> "xr.DataTree | None":
         """The groups that a saved file holds for ArviZ."""
@@ -206,6 +219,9 @@ class Result(PredictionMethods, PlotMethods):
         ]
         if len(summary := self.summary()):
             found.append(coefficient_section(self._fitted, summary))
+        if len(smooths := self.smooths()):
+            line = "An edf of 1 is a straight line, and p tests a flat one. See partial_effect()."
+            found.append(Section("Smooth terms", [line], smooths))
         if len(parameters := self.parameters()):
             found.append(parameter_section(parameters))
         found += self._sections()

@@ -6,7 +6,6 @@ from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from bayes_ic.catalogue import supporting
 from bayes_ic.data import columns
@@ -14,15 +13,19 @@ from bayes_ic.data import newdata as new
 from bayes_ic.data.columns import Table
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.paths import Paths
-from bayes_ic.data.rows import Subjects
+from bayes_ic.data.rows import UNKNOWN, Subjects
 from bayes_ic.data.times import snapped
 from bayes_ic.errors import DataError, choose, listed
-from bayes_ic.results.derived import AlongPaths, Given, Population, Standardised, UnseenGroup
+from bayes_ic.results.derived import AlongPaths, Given, Population, Standardised
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.predictions import SAME_TIME, Predictor, beside
 from bayes_ic.results.starts import shared_start
-from bayes_ic.results.uncertainty import Draws
-from bayes_ic.terms import frailty as frailties
+from bayes_ic.results.unknown_effects import (
+    AveragedOverGroups,
+    ShiftedCurves,
+    noise_for,
+    with_normals,
+)
 
 #: The subjects of a prediction; None means typical ones.
 type NewData = Table | Paths | None
@@ -37,7 +40,7 @@ class Options(TypedDict, total=False):
     given: float | None
     #: Average over the sample's covariates, except those that ``newdata`` sets.
     standardise: bool
-    #: Where ``newdata`` names no cluster: "new" for one unseen, "average" for all together.
+    #: Where ``newdata`` names no group: "new" for one unseen, "average" for all together.
     frailty: str | None
     #: Limits that hold at all the times at once.
     simultaneous: bool
@@ -62,9 +65,12 @@ class Scenario:
 
 
 def scenario(
-    fitted: Fitted, newdata: NewData, options: Options, compared: bool = False
+    fitted: Fitted, newdata: NewData, options: Options, compared: bool = False, joint: bool = False
 ) -> Scenario:
-    """``compared`` says that the rows' curves will be read against each other."""
+    """``compared`` says that the rows' curves will be read against each other.
+
+    ``joint`` says that their errors will be, as in draws.
+    """
     if unknown := [name for name in options if name not in Options.__annotations__]:
         raise TypeError(
             f"There is no option {listed(unknown)}; there are {listed(Options.__annotations__)}."
@@ -84,27 +90,25 @@ def scenario(
         # One stand-in for each population, whose ``group`` says which.
         stand_ins = populations[0].members.take(np.zeros(len(shown), int))
         subjects = replace(stand_ins, group=np.arange(len(shown))[:, None])
-        strata = np.concatenate([population.members.stratum for population in populations])
+        members = [population.members for population in populations]
     else:
         shown, subjects = new.encode(data, newdata, paths)
-        strata = subjects.stratum
+        members = [subjects]
 
-    predictor = fitted.predictor
+    shown, unknown_as = _naming_groups(data, shown, members[0], options)
+    predictor = _with_effects(fitted, members, unknown_as, not (compared or joint or standardise))
     if subjects.paths is not None:
         predictor = replace(predictor, curves=AlongPaths(predictor.curves))
-    frailty = options.get("frailty")
-    if data.roles.frailty is not None and data.roles.frailty not in shown:
-        if not frailty:
-            frailty = "average" if standardise else "new"
-        choose("frailty", frailty, ("new", "average"))
-        predictor = _unseen(predictor, fitted.interpretation.places, frailty)
-        shown = shown.assign(**{data.roles.frailty: f"({frailty})"})
-    elif frailty is not None:
-        raise ValueError("frailty= applies to a model with frailty, when newdata names no cluster.")
+    if unknown_as == "average":
+        some = members[0].take(slice(None, None, 1 + len(members[0]) // 200))
+        times = np.quantile(data.rows.end_points, np.linspace(0, 1, 21))
+        averaged = AveragedOverGroups.of(predictor.curves, predictor.uncertainty.theta, some, times)
+        predictor = replace(predictor, curves=averaged)
 
     given = options.get("given")
     _check_given(given, data.rows.last)
     since = 0.0 if given is None else given
+    strata = np.concatenate([own.stratum for own in members])
     start = shared_start(fitted.predictor, strata, since, compared or standardise)
     curves = predictor.curves
     if standardise:
@@ -126,22 +130,35 @@ def _check_given(given: object, last: float) -> None:
         raise DataError(f"given must be a time from 0 to before {last:g}, not {given!r}.")
 
 
-def _unseen(predictor: Predictor, places: dict[str, slice], frailty: str) -> Predictor:
-    """Predict for a cluster that is not in the data. Each draw gains a standard normal value."""
-    errors = predictor.uncertainty
-    assert isinstance(errors, Draws)
-    count = len(errors.draws)
-    # Normal quantiles in a fixed, scrambled order: the same answer each time, with little noise.
-    standard = np.random.default_rng(0).permutation(special.ndtri((np.arange(count) + 0.5) / count))
-    draws = np.column_stack([errors.draws, standard])
-    errors = Draws(np.append(errors.theta, 0.0), draws, posterior=True)
-    curves = UnseenGroup(
-        predictor.curves,
-        effect=places[frailties.EFFECTS].start,
-        log_sd=places[frailties.SD].start,
-        average=frailty == "average",
-    )
-    return replace(predictor, curves=curves, uncertainty=errors)
+def _naming_groups(
+    data: Observations, shown: pd.DataFrame, subjects: Subjects, options: Options
+) -> tuple[pd.DataFrame, str | None]:
+    """Say "(new)" or "(average)" for the groups that are not named; and return which it is."""
+    frailty = options.get("frailty")
+    if subjects.group is None or not (subjects.group == UNKNOWN).any():
+        if frailty is not None:
+            raise ValueError(
+                "frailty= applies to a model with frailty or other random effects, when newdata "
+                "names no group."
+            )
+        return shown, None
+    frailty = frailty or ("average" if options.get("standardise") else "new")
+    choose("frailty", frailty, ("new", "average"))
+    lacking = [name for name in data.design.terms.grouping_columns if name not in shown]
+    return shown.assign(**dict.fromkeys(lacking, f"({frailty})")), frailty
+
+
+def _with_effects(
+    fitted: Fitted, members: list[Subjects], unknown_as: str | None, pointwise: bool
+) -> Predictor:
+    """The predictor, allowing for what is not known of these subjects' random effects."""
+    predictor, errors = fitted.predictor, fitted.uncertainty
+    if not fitted.data.groupings:
+        return predictor
+    regression, places = fitted.regression, fitted.interpretation.places
+    noise = noise_for(regression, members, pointwise)
+    curves = ShiftedCurves(regression, places, len(errors.theta), unknown_as, noise, pointwise)
+    return replace(predictor, curves=curves, uncertainty=with_normals(errors, curves.normals))
 
 
 def _populations(data: Observations, newdata: NewData) -> tuple[pd.DataFrame, list[Population]]:

@@ -152,6 +152,7 @@ def _interpretation(layout: Fields, data: Observations) -> Tagged:
     fields |= {name: layout[name] for name in ("notes", "averaged", "focus", "penalty")}
     # Of the log SDs at the end of the vector, only the frailty's, which came first, had a name.
     fields["scales"] = {"frailty_sd": 1} if data.roles.frailty is not None else {}
+    fields["edf"] = {}
     stepped = curves.tag == "StepCurves"
     fields["curves"] = _retagged(curves) if stepped else _regression(curves, data)
     return Tagged("interpretation", fields)
@@ -167,7 +168,10 @@ def _regression(curves: Tagged, data: Observations) -> Tagged:
         hazard = _HAZARDS[curves.tag](old, columns, data.strata)
     terms = [term]
     if groups := len(data.levels("frailty")):
-        terms.insert(0, Tagged("random_intercept", {"groups": groups}))
+        terms.insert(
+            0,
+            Tagged("sampled_effects", {"groupings": as_plain(data.groupings), "levels": [groups]}),
+        )
     cells = old["grid"].fields["nodes"] if curves.tag == "MassCurves" else None
     parts = {"": Tagged("part", {"terms": tuple(terms), "hazard": hazard})}
     outcome = Tagged("interval_outcome", {"cells": cells})

@@ -12,7 +12,7 @@ from bayes_ic.numerics.ops import Ops
 from bayes_ic.parameters.blocks import Sizes, places_of
 from bayes_ic.parameters.declarations import Fixed, Random, Split, Spread
 from bayes_ic.parameters.priors import HORSESHOE, Prior, PriorChoices
-from bayes_ic.parameters.reported import Reported, ReportedTable, each_of
+from bayes_ic.parameters.reported import CONSTANT, Reported, ReportedTable, each_of
 from bayes_ic.records import record
 from bayes_ic.terms.term import Term
 
@@ -31,7 +31,7 @@ class LinearTerm(Term):
         return {BETA: self.columns}
 
     def design(self, subjects: Subjects) -> Array:
-        return subjects.x
+        return subjects.x[:, : self.columns]
 
 
 @record("horseshoe")
@@ -57,7 +57,7 @@ def _shrunk(name: str, terms: list[str], prior: Prior, events: float) -> Random:
 
 def _chosen(data: Observations, priors: PriorChoices) -> list[Prior]:
     """Normal(0, 2.5) for a step of one SD, or between the values of a two-valued covariate."""
-    design, x = data.design, data.rows.experienced()[0].x
+    design, x = data.design, data.rows.experienced()[0].x[:, : len(data.spread)]
     two_valued = ((x == x.min(axis=0)) | (x == x.max(axis=0))).all(axis=0)
     steps = np.where(two_valued, np.ptp(x, axis=0), 1.0) * data.spread
     groups = design.own_columns() | design.groups
@@ -105,4 +105,6 @@ def leading_coefficients(data: Observations) -> ReportedTable:
 
 def at_zero(data: Observations) -> dict[str, Array]:
     """The weights that move a predictor from the covariates' means to covariates of zero."""
-    return {BETA: -data.centre / data.spread}
+    offset = data.design.extras.offset
+    mean_offset = 0.0 if offset is None else data.standardisation.centre[offset]
+    return {BETA: -data.centre / data.spread, CONSTANT: np.array(-mean_offset)}

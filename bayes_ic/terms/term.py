@@ -17,6 +17,11 @@ class Term(ABC):
     def sizes(self) -> Sizes:
         """The blocks that it reads."""
 
+    @property
+    def acts(self) -> bool:
+        """Whether it adds anything to the predictor."""
+        return sum(self.sizes.values()) > 0
+
     @abstractmethod
     def design(self, subjects: Subjects) -> Matrix:
         """A row for each subject: an array, or ``Indicators`` if it only picks a parameter."""

@@ -8,6 +8,7 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.catalogue import SURVEY, USUAL, Family, Nesting
 from bayes_ic.data.columns import Table
+from bayes_ic.data.groupings import is_replicated
 from bayes_ic.engine.arguments import Shared
 from bayes_ic.engine.baselines import smoothed_blocks, smoothing_sds
 from bayes_ic.engine.estimates import Estimate, current_status_note, undetermined
@@ -18,7 +19,7 @@ from bayes_ic.families.aft import equations
 from bayes_ic.families.aft.equations import Equation
 from bayes_ic.hazards import mixture
 from bayes_ic.hazards.parametric import ParametricHazard
-from bayes_ic.inference.newton import Maximum
+from bayes_ic.inference.newton import Maximum, maximise
 from bayes_ic.npmle.problem import StepModel
 from bayes_ic.parameters.declarations import Fixed
 from bayes_ic.parameters.priors import Prior, PriorChoices
@@ -87,6 +88,7 @@ class AFT(Model):
         sentence="The spread of log event times has no assumed shape.",
         supports=USUAL - {"strata"} | SURVEY,
         without_survey=("rabinowitz", "li-pu", "rank", "ritov"),
+        any_terms=("smooth",),
         nesting=Nesting(("smooth",)),
     )
 
@@ -99,12 +101,18 @@ class AFT(Model):
     def _pilot(self, precision: float = 0.0) -> Maximum:
         """The log-logistic fit, which is quick and cares little about outliers."""
         hazard = ParametricHazard("loglogistic", "aft", self._data.rows.log_centre, 1)
-        model = Specification.of(self._data, Baseline(hazard))
-        return model.maximum(precision=precision, tolerance=1e-10)
+        data = self._data
+        if data.rows.group is not None and not is_replicated(data.rows.group[:, 0], data.rows):
+            data = data.without_groups()
+        model = Specification.of(data, Baseline(hazard))
+        return maximise(
+            model.objective(data.rows), model.start, model.penalty + precision, tolerance=1e-10
+        )
 
     def _specify(self, priors: PriorChoices | None) -> Specification:
         """The mixture on a grid placed by a pilot, which a faint penalty keeps finite."""
-        *beta, location, log_scale = self._pilot(0.1).theta
+        pilot = self._pilot(0.1).theta
+        beta, (location, log_scale) = pilot[: len(self._data.spread)], pilot[-2:]
         hazard = mixture.MixtureHazard(
             self._data.rows.log_centre + location,
             float(np.exp(log_scale) * np.pi / np.sqrt(3)),

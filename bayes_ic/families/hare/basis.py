@@ -85,7 +85,9 @@ def variables_of(data: Observations) -> list[Covariate]:
         levels = design.levels.get(owners[0], []) if len(owners) == 1 else []
         if len(levels) == len(columns) + 1 and term != design.names[columns[0]]:
             frame = newdata.typical(data, owners[0])
-            coding = (design.coded(design.clean(frame)) - data.centre) / data.spread
+            coding = (
+                design.coded(design.clean(frame))[:, : len(data.centre)] - data.centre
+            ) / data.spread
             labels = tuple(map(str, levels))
             found.append(Covariate(owners[0], columns, levels=labels, coding=coding[:, columns]))
             continue

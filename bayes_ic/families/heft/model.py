@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from numbers import Real
 from typing import Unpack, cast
 
@@ -26,6 +27,7 @@ from bayes_ic.engine.baselines import (
 from bayes_ic.engine.errors import among_rivals, likely_rivals
 from bayes_ic.engine.estimates import Estimate
 from bayes_ic.engine.model import Model
+from bayes_ic.engine.predictor import Settled
 from bayes_ic.engine.specification import Baseline, PosteriorSetup, Specification
 from bayes_ic.engine.start import early_shape
 from bayes_ic.errors import DataError
@@ -102,6 +104,7 @@ class HEFT(Model):
         sentence="The baseline hazard is a spline, with a power for each tail.",
         supports=USUAL | PATHS | SURVEY,
         fit_only=("penalty",),
+        any_terms=("stepwise",),
         nesting=Nesting(("stepwise",), objection=_not_nested),
     )
 
@@ -151,7 +154,16 @@ class HEFT(Model):
     def _specify(self, knots: Array, rivals: Sequence[Array] = ()) -> Specification:
         splines = (self._basis.columns(own)["spline"] for own in rivals)
         more = {f"rival {at}": own for at, own in enumerate(splines, 1)}
-        return Specification.of(self._data, self._baseline(self._basis, knots, more))
+        baseline = self._baseline(self._basis, knots, more)
+        return Specification.of(self._data, baseline, settled=self._settled)
+
+    @cached_property
+    def _settled(self) -> Settled | None:
+        """Smooth terms keep, throughout the search, the smoothing that they have without knots."""
+        if not (self._data.design.extras.smooths or self._data.groupings):
+            return None
+        knots = np.empty(0) if self._own["knots"] is None else self._knots
+        return Specification.of(self._data, self._baseline(self._basis, knots, {})).settled()
 
     def _path(self) -> list[FittedKnots]:
         rows = self._data.rows
@@ -188,7 +200,8 @@ class HEFT(Model):
             return fit_knots(knots, model, rows, chosen.found.theta).found
 
         estimate = model.at_maximum(chosen.found, refit, details)
-        estimate = self._over_rivals(replace(estimate, df=chosen.df), chosen, path, inflation)
+        df = estimate.df if self._data.design.extras.smooths else chosen.df
+        estimate = self._over_rivals(replace(estimate, df=df), chosen, path, inflation)
         estimate.interpretation.notes.extend(_notes(chosen, knots))
         if inflation > 1:
             estimate.interpretation.notes.append(
@@ -214,7 +227,8 @@ class HEFT(Model):
             NormalErrors(into @ step.found.theta, into @ step.found.covariance @ into.T)
             for into, step in zip(embeddings, steps, strict=True)
         ]
-        return among_rivals(estimate, union.interpretation, embeddings[0], models, shares)
+        meaning = replace(union.interpretation, edf=estimate.interpretation.edf)
+        return among_rivals(estimate, meaning, embeddings[0], models, shares)
 
     def _posterior(self, priors: PriorChoices) -> PosteriorSetup:
         data, from_zero = self._data, self._basis.splines.origin == 0

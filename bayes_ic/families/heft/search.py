@@ -9,6 +9,7 @@ from scipy import linalg
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
+from bayes_ic.engine.groups import lifted
 from bayes_ic.engine.specification import Specification
 from bayes_ic.hazards.spline import SplineHazard
 from bayes_ic.inference.newton import FitFailure, Maximum, ascent_step, maximise
@@ -41,24 +42,26 @@ class FittedKnots:
 
     @property
     def at_nodes(self) -> Array:
-        """The coefficients, and then the log hazard at every node."""
+        """The terms' parameters, and then the log hazard at every node."""
         return _to_nodes(self.model) @ self.found.theta
 
 
 def _to_nodes(model: Specification) -> Array:
     hazard = model.regression.hazard
     assert isinstance(hazard, SplineHazard)
-    return np.asarray(linalg.block_diag(np.eye(len(model.data.spread)), hazard.columns))
+    of_terms = np.eye(model.regression.size - hazard.columns.shape[1])
+    return np.asarray(linalg.block_diag(of_terms, hazard.columns))
 
 
 def fit_knots(knots: Array, model: Specification, rows: Rows, start: Array) -> FittedKnots:
     floor, likelihood = np.full(len(start), -np.inf), model.objective(rows)
     for name, least in FLOORS.items():
         floor[model.regression.places[name]] = least
-    held = np.zeros(len(start), dtype=bool)
+    held, start = np.zeros(len(start), dtype=bool), lifted(model.regression, start)
     while True:
         mean = np.where(held, floor, 0.0)
-        found = maximise(likelihood, np.where(held, floor, start), _HELD * held, mean, max_iter=80)
+        penalty = model.penalty + _HELD * held
+        found = maximise(likelihood, np.where(held, floor, start), penalty, mean, max_iter=80)
         excess = np.where(held, 0.0, floor - found.theta)
         if excess.max() <= 0:
             found = replace(found, theta=np.fmax(found.theta, floor))
@@ -94,10 +97,11 @@ class KnotSearch:
         for knots in choices:
             matrix = _to_nodes(model := self.specify(knots))
             near = np.linalg.lstsq(matrix, centre)[0]
-            slope = gradient + hessian @ (matrix @ near - centre)
-            theta = near + ascent_step(-matrix.T @ hessian @ matrix, slope @ matrix)
+            slope = (gradient + hessian @ (matrix @ near - centre)) @ matrix - model.penalty * near
+            theta = near + ascent_step(np.diag(model.penalty) - matrix.T @ hessian @ matrix, slope)
             move = matrix @ theta - centre
-            ranked.append((move @ (gradient + hessian @ move / 2), knots, model, near))
+            gain = move @ (gradient + hessian @ move / 2) - model.penalty @ theta**2 / 2
+            ranked.append((gain, knots, model, near))
         for _, knots, model, near in sorted(ranked, key=lambda own: -own[0])[:3]:
             try:
                 if (trial := fit_knots(knots, model, self.rows, near)).sound:

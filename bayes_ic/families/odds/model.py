@@ -88,6 +88,7 @@ class ProportionalOdds(Model):
         sentence="The baseline odds of an event rise with no assumed shape.",
         supports=USUAL | SURVEY,
         without_survey=("shen",),
+        any_terms=("huang-rossini",),
         nesting=Nesting(("huang-rossini", "npmle")),
     )
 
@@ -129,7 +130,9 @@ class ProportionalOdds(Model):
         data, knots = self._data, self._knots
         hazard = OddsSieve.of(knots, data.strata, {"log_slope": np.eye(len(knots) - 1)})
         notes = [f"The sieve has {len(knots)} knots.", *current_status_note(data.rows)]
-        baseline = Baseline(hazard, start={"level": self._crude_level}, notes=notes)
+        baseline = Baseline(
+            hazard, start={"level": self._crude_level}, notes=notes, may_diverge=True
+        )
         model = Specification.of(data, baseline)
         found = model.maximum(tolerance=1e-10, max_iter=500)
 
@@ -137,8 +140,10 @@ class ProportionalOdds(Model):
             return maximise(model.objective(rows), model.start, tolerance=1e-7)
 
         details = {"knots": self.knots, "iterations": found.iterations}
-        # A flat piece, or a last one without bound, is a proper maximum: only beta must be finite.
-        return model.at_maximum(found, refit, details, model.regression.places["beta"])
+        # A flat piece, or a last one without bound, is a proper maximum, so check only the terms.
+        return model.at_maximum(
+            found, refit, details, slice(model.regression.places["level"].start)
+        )
 
     def _fit_shen(self, max_degree: int = 2, max_knots: int = 3) -> Estimate:
         self._refuse_knots("shen")

@@ -35,9 +35,9 @@ from bayes_ic.inference.newton import Maximum, maximise
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.parameters.declarations import Fixed, Random
 from bayes_ic.parameters.priors import Prior, PriorChoices
-from bayes_ic.parameters.reported import Reported
+from bayes_ic.parameters.reported import CONSTANT, Reported
 from bayes_ic.results.posterior import Posterior
-from bayes_ic.terms.linear import LinearTerm
+from bayes_ic.terms.linear import LinearTerm, at_zero
 
 MAX_PIECES = 20
 
@@ -86,6 +86,7 @@ class PiecewisePH(Model):
         effect="ph",
         sentence="The baseline hazard is constant between cut points.",
         supports=USUAL | PATHS | SURVEY | {"augment"},
+        any_terms=("mle",),
         nesting=Nesting(("mle",), counts_baseline=True),
     )
 
@@ -140,7 +141,8 @@ class PiecewisePH(Model):
         return [
             Reported(
                 f"log_hazard[{' '.join(label).strip()}]",
-                {block: own[place] for block, place in curves.places.items()},
+                {block: own[place] for block, place in curves.places.items()}
+                | {CONSTANT: at_zero(data)[CONSTANT]},
                 self._crude,
             )
             for label, own in zip(labels, weights, strict=True)
@@ -149,7 +151,7 @@ class PiecewisePH(Model):
     def _fit_mle(self) -> Estimate:
         each = np.eye(self._steps.segments)
         baseline = self._baseline({"piece": each}, lambda term: {f"piece_{term}": each[:, 1:]}, [])
-        model = Specification.of(self._data, baseline)
+        model = Specification.of(self._data, replace(baseline, may_diverge=True))
         found, places, meaning = model.maximum(), model.regression.places, model.interpretation
 
         def refit(rows: Rows) -> Maximum:
@@ -157,20 +159,21 @@ class PiecewisePH(Model):
 
         # A piece's hazard may rightly be 0 or infinite, which harms no other estimate.
         extreme = np.abs(found.theta) >= 7
-        extreme[places["beta"]] = False
+        extreme[: places["piece"].start] = False
         problems, remarks = problems_of(found, meaning, ~extreme), []
-        if (bound := (found.undetermined & extreme)[places["piece"]]).any() and not problems:
+        vague = ~(np.diag(found.covariance) < 25)
+        if (bound := (vague & extreme)[places["piece"]]).any() and not problems:
             remarks.append(
                 "The hazard is 0 or infinite in "
-                f"{listed(np.array(meaning.parameters.names)[bound])}, "
+                f"{listed(np.array(meaning.parameters.names[: len(bound)])[bound])}, "
                 "and has no useful limits there. Fewer cuts avoid that."
             )
         meaning.notes.append(
             "A hazard's limits are for its mean over a piece, and too narrow for one time."
         )
         details = {"cuts": self.cuts, "iterations": found.iterations}
-        estimate = model.at_maximum(found, refit, details, places["beta"])
-        return replace(estimate, problems=problems, remarks=remarks)
+        estimate = model.at_maximum(found, refit, details, slice(places["piece"].start))
+        return replace(estimate, problems=problems or estimate.problems, remarks=remarks)
 
     def _posterior(self, priors: PriorChoices) -> PosteriorSetup:
         data, walk = self._data, RandomWalk.over(self._steps.segments)

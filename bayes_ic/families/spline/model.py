@@ -104,6 +104,7 @@ class SplinePH(Model):
         effect="ph",
         sentence="The baseline hazard is a smooth curve whose smoothness the data choose.",
         supports=USUAL | PATHS | SURVEY,
+        any_terms=("reml",),
         nesting=Nesting(("reml",), objection=_other_scale),
     )
 

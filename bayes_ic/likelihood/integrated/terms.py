@@ -1,0 +1,163 @@
+"""The rows' log-likelihood terms as functions of a shift in their predictors."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from bayes_ic.arrays import Array
+from bayes_ic.data.rows import Rows
+from bayes_ic.likelihood.readers import DirectReader, Evaluation
+from bayes_ic.likelihood.regression import Regression
+from bayes_ic.numerics.chain_rule import ChainRule
+from bayes_ic.numerics.jet import Jet, Variable
+from bayes_ic.numerics.objective import Derivatives
+from bayes_ic.numerics.ops import JETS
+from bayes_ic.numerics.shifted import ShiftedSeries, along, weighted
+from bayes_ic.outcomes.outcome import MAIN, Reading
+from bayes_ic.parameters.blocks import span
+
+
+class _AtShift(Evaluation):
+    """Readings at one shift. What does not depend on it is kept in ``typical``, for the next."""
+
+    def __init__(self, regression: Regression, typical: Evaluation, shift: Jet) -> None:
+        super().__init__(regression, typical.ops, typical.read)
+        self.typical, self.shift = typical, shift
+
+    def tables(self, part: str) -> Any:
+        return self.typical.tables(part)
+
+    @cached_property
+    def risk(self) -> Any:
+        return np.exp(self.shift)
+
+
+class _AddingReader(DirectReader):
+    def predictor(self, rows: Any, part: str) -> Reading:
+        own = super().predictor(rows, part)
+        return (lambda at: at.typical(own) + at.shift) if part == MAIN else own
+
+
+class _MultiplyingReader(DirectReader):
+    """For proportional hazards, whose integrals are then found once, whatever paths they follow."""
+
+    def rises(self, rows: Rows, *ends: Array, part: str = MAIN) -> list[Reading]:
+        found = super().rises(rows, *ends, part=part)
+        return [self._multiplied(own) for own in found] if part == MAIN else found
+
+    def log_hazard(self, rows: Rows, times: Array, part: str = MAIN) -> Reading:
+        own = super().log_hazard(rows, times, part)
+        return (lambda at: at.typical(own) + at.shift) if part == MAIN else own
+
+    @staticmethod
+    def _multiplied(rise: Reading) -> Reading:
+        return lambda at: at.typical(rise) * at.risk
+
+
+class ShiftedTerms:
+    """Every array of terms follows the order of ``rows``, which is not the one that was given."""
+
+    def __init__(self, regression: Regression, rows: Rows) -> None:
+        reader = _MultiplyingReader if regression.hazard.proportional else _AddingReader
+        every = regression.outcome.contributions(replace(rows, group=None), reader(regression))
+        self.regression, self.contributions = regression, [own for own in every if len(own.index)]
+        self.order = np.concatenate([own.index for own in self.contributions])
+        self.rows = rows.take(self.order)
+        ends = np.cumsum([len(own.index) for own in self.contributions]).tolist()
+        self.parts = list(map(slice, [0, *ends], ends))
+
+    def at(self, theta: Array) -> "TermsAt":
+        return TermsAt(self, theta)
+
+
+class TermsAt:
+    """At one parameter vector. Shifts are (alternatives, rows), and no term is weighted."""
+
+    def __init__(self, terms: ShiftedTerms, theta: Array) -> None:
+        places, self._terms, self.theta = terms.regression.places, terms, theta
+        read = cache(lambda *names: Variable(theta, span(places, names)))
+        self._typical = Evaluation(terms.regression, JETS, read)
+
+    def _jets(self, shifts: Array) -> list[tuple[Jet, Jet]]:
+        found = []
+        for contribution, part in zip(self._terms.contributions, self._terms.parts, strict=True):
+            at = _AtShift(self._terms.regression, self._typical, Jet(shifts[:, part]))
+            own = at.terms(contribution)
+            found.append((own if isinstance(own, Jet) else 0.0 * at.shift + own, at.shift))
+        return found
+
+    def along(self, shift: Array) -> Array:
+        """For one shift of each row: the terms, and their first two derivatives in it."""
+        found = np.empty((3, len(shift)))
+        for (jet, own), part in zip(self._jets(shift[None]), self._terms.parts, strict=True):
+            found[0:1, part], (found[1:2, part], found[2:, part]) = jet.value, along(jet, own)
+        return found
+
+    def expanded(self, shifts: Array) -> "Expansion":
+        series = [ShiftedSeries(jet, shift) for jet, shift in self._jets(shifts)]
+        return Expansion(list(zip(series, self._terms.parts, strict=True)), len(self.theta))
+
+
+class Expansion:
+    """The terms' derivatives in theta and in the shift. Weights are (alternatives, rows)."""
+
+    def __init__(self, series: list[tuple[ShiftedSeries, slice]], size: int) -> None:
+        self._series, self._size, self._chain_rule = series, size, ChainRule(size)
+        self._jacobians: dict[Jet, Array] = {}
+        self.value = np.hstack([own.value for own, _ in series])
+        self.first = np.hstack([own.first for own, _ in series])
+        self.second = np.hstack([own.second for own, _ in series])
+
+    def total(self, weights: Array) -> Derivatives:
+        """The gradient and Hessian in theta of the weighted sum."""
+        return self._chain_rule.total(
+            (own.averaged(weights[:, part]), np.ones(part.stop - part.start))
+            for own, part in self._series
+        )
+
+    def _jacobian(self, jet: Jet, part: slice) -> Array:
+        if jet not in self._jacobians:
+            self._jacobians[jet] = self._chain_rule.rows(jet, part.stop - part.start)
+        return self._jacobians[jet]
+
+    def _by_row(self, weights: Array, terms: Callable[[ShiftedSeries], dict[Jet, Array]]) -> Array:
+        found = np.zeros((weights.shape[1], self._size))
+        for own, part in self._series:
+            for jet, slope in terms(own).items():
+                found[part] += weighted(weights[:, part], slope)[:, None] * self._jacobian(
+                    jet, part
+                )
+        return found
+
+    def scores(self, weights: Array) -> Array:
+        """Each row's weighted sum of gradients: (rows, parameters)."""
+        return self._by_row(weights, lambda own: own.linear)
+
+    def mixed(self, weights: Array) -> Array:
+        """The same for the gradients' derivatives in the shift."""
+        return self._by_row(weights, lambda own: own.mixed)
+
+    def mixed_total(self, weights: Array) -> Array:
+        """The sum of those over the rows."""
+        found = np.zeros(self._size)
+        for own, part in self._series:
+            for jet, slope in own.mixed.items():
+                found += weighted(weights[:, part], slope) @ self._jacobian(jet, part)
+        return found
+
+    def group_scores(self, group: Array, groups: int, weight: Array) -> Array:
+        """The gradient of each group's sum, at each alternative: (groups, alternatives, theta)."""
+        count = len(self.value)
+        found = np.zeros((groups * count, self._size))
+        for own, part in self._series:
+            places = (group[part, None] * count + np.arange(count)).ravel()
+            starts = np.arange(0, len(places) + 1, count)
+            for jet, slope in own.linear.items():
+                values = (slope * weight[part]).T.ravel()
+                summing = sparse.csc_array((values, places, starts), (len(found), len(starts) - 1))
+                found += summing @ self._jacobian(jet, part)
+        return found.reshape(groups, count, -1)

@@ -1,0 +1,148 @@
+"""What a covariate does to the predictor, and whether a smooth is flat."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy import special
+
+from bayes_ic.arrays import Array
+from bayes_ic.data import columns, limits
+from bayes_ic.data import newdata as new
+from bayes_ic.data.columns import Table
+from bayes_ic.data.observations import Observations
+from bayes_ic.data.smooths import SmoothColumns
+from bayes_ic.errors import DataError, choose, listed
+from bayes_ic.inference.survey import degrees_of_freedom, wald_p
+from bayes_ic.parameters.blocks import span
+from bayes_ic.parameters.reported import ReportedTable
+from bayes_ic.results.fitted import Fitted
+from bayes_ic.terms.smooth import SmoothTerm
+
+_POINTS = 101
+
+
+def _partners(data: Observations, name: str) -> list[str]:
+    """The other covariates on which this one's effect depends."""
+    terms = data.design.terms
+    together = [
+        [
+            column
+            for own in term.factors
+            if own.expr in terms.factors
+            for column in terms.factors[own.expr].columns
+        ]
+        for term in terms.formula
+    ]
+    together += [[*own.covariate.columns, *filter(None, [own.by])] for own in terms.smooths]
+    together += [list(own.columns) for own in terms.offsets]
+    found = {other for own in together if name in own for other in own}
+    return [other for other in terms.variables if other in found and other != name]
+
+
+def smoothed(data: Observations) -> list[str]:
+    """The numbers in the data that some smooth is a function of."""
+    used = [name for own in data.design.terms.smooths for name in own.covariate.columns]
+    return [name for name in dict.fromkeys(used) if name not in data.design.levels]
+
+
+def only_term(data: Observations) -> str:
+    if len(found := smoothed(data) or data.design.terms.variables) != 1:
+        raise ValueError(f"Give term=, the covariate to draw: {listed(found) or 'there is none'}.")
+    return found[0]
+
+
+def settings(
+    data: Observations, name: str, at: ArrayLike | None, reference: Any, others: Table | None
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The covariate's values beside those that modify its effect; and the same at its reference."""
+    design, usual = data.design, new.typical(data).iloc[:1]
+    choose("term", name, design.terms.variables)
+    partners = _partners(data, name)
+    if others is None:
+        shown = [design.levels.get(own, usual[own]) for own in partners]
+        held = pd.DataFrame(itertools.product(*shown), columns=partners)
+    else:
+        held = new.check_setting(data, others, "newdata")
+        if idle := list(held.columns.difference(partners)):
+            raise DataError(
+                f"newdata sets {listed(idle)}, but may set only what the effect of {name!r} "
+                f"depends on: {listed(partners) or 'nothing'}."
+            )
+        held = new.filled(held, usual[partners])
+    if at is None:
+        at = design.levels.get(name) or _spread_over(data, name)
+    if reference is None:
+        reference = design.levels[name][0] if name in design.levels else usual[name].iloc[0]
+    if np.ndim(at) > 1 or not np.size(at) or np.ndim(reference):
+        raise DataError("at must be a value or a flat list of values, and reference a single one.")
+    values = pd.DataFrame({name: np.atleast_1d(np.array(at, dtype=object))}).infer_objects()
+    limits.check_predictions(len(held) * len(values), "Ask for fewer values at once.")
+    shown = held.merge(values, how="cross")[[name, *held.columns]]
+    return shown, shown.assign(**{name: reference})
+
+
+def _spread_over(data: Observations, name: str) -> Array:
+    if name in data.source.two_valued:
+        return np.array(data.source.two_valued[name])
+    distinct = np.unique(columns.numbers(data.frame[name])[data.informative])
+    return distinct if len(distinct) <= 10 else np.linspace(distinct[0], distinct[-1], _POINTS)
+
+
+def _place(fitted: Fitted, smooth: SmoothColumns) -> slice:
+    return span(fitted.regression.places, tuple(SmoothTerm.of(smooth).sizes))
+
+
+def differences(fitted: Fitted, shown: pd.DataFrame, reference: pd.DataFrame) -> ReportedTable:
+    """The predictor at each setting less that at its reference, which is linear in theta."""
+    data, meaning, name = fitted.data, fitted.interpretation, shown.columns[0]
+    design, coefficients = data.design, meaning.coefficients
+    varies = any(design.names[at] in meaning.averaged for at in design.columns_of(name))
+    if varies or fitted.description.effect == "hazard":
+        raise DataError(
+            f"In this model the effect of {name!r} may change with time. Use "
+            "contrast('hazard', a, b, kind='ratio')."
+        )
+    here, there = (
+        design.matrix(design.clean(new.completed(data, own))) for own in (shown, reference)
+    )
+    change = here - there
+    own = [coefficients.names.index(column) for column in design.names]
+    matrix = np.zeros((len(change), len(fitted.uncertainty.theta)))
+    matrix[:, : coefficients.matrix.shape[1]] = change[:, : len(own)] @ coefficients.matrix[own]
+    for smooth in design.extras.smooths:
+        matrix[:, _place(fitted, smooth)] = change[:, smooth.columns]
+    offset = design.extras.offset
+    known = np.zeros(len(change)) if offset is None else change[:, offset]
+    width = 1 + np.flatnonzero(matrix.any(axis=0)).max(initial=0)
+    names = list(map(str, range(len(change))))
+    return ReportedTable(names, matrix[:, :width], known, np.zeros(len(change), dtype=bool))
+
+
+def smooth_tests(fitted: Fitted) -> pd.DataFrame:
+    """Wald's test of each curve's values in the data, in the directions that it is free to take."""
+    rows, errors, found = fitted.data.rows, fitted.uncertainty, {}
+    seen, weight = rows.experienced()
+    for smooth in fitted.data.design.extras.smooths:
+        shape = slice(int(smooth.constant), None)  # a level's own constant is no part of its shape
+        picked = np.eye(_place(fitted, smooth).stop)[_place(fitted, smooth)][shape]
+        root = np.linalg.qr(np.sqrt(weight)[:, None] * seen.x[:, smooth.columns[shape]], mode="r")
+        edf = fitted.interpretation.edf[smooth.name] - smooth.constant
+        df, covariance = (
+            int(np.clip(np.ceil(edf - 0.05), 1, len(root))),
+            errors.covariance(root @ picked),
+        )
+        statistic = np.nan
+        if np.isfinite(covariance).all():
+            variances, axes = np.linalg.eigh(covariance)
+            along = (root @ picked @ errors.theta[: picked.shape[1]]) @ axes[:, -df:]
+            statistic = (along**2 / variances[-df:]).sum()
+        if rows.survey is None:
+            p = special.chdtrc(df, statistic)
+        else:
+            p = wald_p(statistic, df, degrees_of_freedom(rows))
+        found[smooth.name] = edf, statistic, df, float(p)
+    index = pd.Index(list(found), name="term", dtype="str")
+    return pd.DataFrame(list(found.values()), index, ["edf", "statistic", "df", "p"])

@@ -1,0 +1,129 @@
+"""What every result says of its terms: a covariate's effect, its smooths, and its groups."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from bayes_ic.data.columns import Table
+from bayes_ic.parameters.reported import ReportedTable
+from bayes_ic.results import term_effects
+from bayes_ic.results.docstrings import with_shared_text
+from bayes_ic.results.fitted import Fitted
+from bayes_ic.results.group_effects import group_effects
+from bayes_ic.results.predictions import beside
+
+EFFECT_COLUMNS = ["estimate", "lower", "upper", "ratio", "ratio_lower", "ratio_upper"]
+
+
+class TermMethods(ABC):
+    """The part of ``Result`` that describes the terms."""
+
+    _fitted: Fitted
+
+    @abstractmethod
+    def _table(self, quantities: ReportedTable, level: float) -> pd.DataFrame: ...
+
+    @with_shared_text
+    def partial_effect(
+        self,
+        term: str,
+        at: ArrayLike | None = None,
+        reference: Any = None,
+        *,
+        newdata: Table | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Estimate a covariate's effect at some values, against a reference value.
+
+        It takes in every way that the covariate enters the formula: as a smooth, a transform, a
+        spline or an interaction. With random effects it is that of a group whose own are 0.
+
+        Parameters
+        ----------
+        term : str
+            A column of the data, such as "age" for ``s(age)`` or ``log(age)``.
+        at : value or sequence, optional
+            By default, 101 values over the data's range; or every value, if there are few.
+        reference : value, optional
+            Where the effect is 0. By default the median, or a category's reference level.
+        newdata : dict or DataFrame, optional
+            Values of the covariates that ``term`` interacts with; each row gets a curve. By
+            default, every level of a category, and the median of a number.
+        $level
+
+        Returns
+        -------
+        DataFrame
+            The covariate, and any that it interacts with. Then ``estimate``, ``lower`` and
+            ``upper`` on the scale of the coefficients, and their exponentials ``ratio``,
+            ``ratio_lower`` and ``ratio_upper``. The limits are pointwise.
+
+        Examples
+        --------
+        >>> import bayes_ic as bi
+        >>> data = bi.datasets.load("cav")
+        >>> fit = bi.SplinePH("Interval(left, right) ~ s(donor_age)", data).fit()
+        >>> fit.partial_effect("donor_age", at=[20, 40], reference=30)["ratio"].round(1).tolist()
+        [0.7, 1.3]
+        """
+        shown, base = term_effects.settings(self._fitted.data, term, at, reference, newdata)
+        table = self._table(term_effects.differences(self._fitted, shown, base), level)
+        return beside(shown, table[EFFECT_COLUMNS].reset_index(drop=True))
+
+    def smooths(self) -> pd.DataFrame:
+        """Tabulate each smooth's effective degrees of freedom, and test whether it is flat.
+
+        The test is Wald's, on the curve's values in the data, with a covariance cut down to the
+        rank that the smoothing leaves it. Its p is approximate. For a posterior, the same is done
+        with the mean and covariance of the draws. With ``age + s(age)`` the line belongs to the
+        coefficient, and so the test is of whether the effect is straight.
+
+        Returns
+        -------
+        DataFrame
+            Indexed by ``term``, with ``edf`` (1 is a straight line), ``statistic``, ``df`` and
+            ``p``. It is empty if the formula has no ``s()``.
+
+        References
+        ----------
+        Wood, S. N. (2013). On p-values for smooth components of an extended generalized additive
+        model. *Biometrika* 100, 221-228.
+
+        Examples
+        --------
+        >>> import bayes_ic as bi
+        >>> data = bi.datasets.load("cav")
+        >>> fit = bi.SplinePH("Interval(left, right) ~ s(donor_age)", data).fit()
+        >>> bool(fit.smooths().loc["s(donor_age)", "p"] < 0.001)
+        True
+        """
+        return term_effects.smooth_tests(self._fitted)
+
+    @with_shared_text
+    def random_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Tabulate each group's own intercept and slopes, as departures from the coefficients.
+
+        They are means given the data, and so are shrunk towards 0. A fit's standard errors allow
+        for the error in its other parameters.
+
+        Parameters
+        ----------
+        $level
+
+        Returns
+        -------
+        DataFrame
+            Columns ``group`` (the grouping factor), ``level``, ``term`` ("intercept", or a slope's
+            name), ``estimate``, ``se``, ``lower`` and ``upper``, on the scale of the coefficients.
+
+        Examples
+        --------
+        >>> import bayes_ic as bi
+        >>> data = bi.datasets.load("veteran")
+        >>> fit = bi.Parametric("Surv(time, status) ~ karno + (1 | celltype)", data).fit()
+        >>> fit.random_effects().shape
+        (4, 7)
+        """
+        return group_effects(self._fitted, level)
