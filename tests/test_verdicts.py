@@ -87,7 +87,7 @@ def test_a_contrast_shows_what_it_assumed():
 
 
 def test_a_sieves_limits_do_not_bind_a_method_without_one():
-    data = mixed(2000).assign(site=np.arange(2000) % 200)
+    data = mixed(6000).assign(site=np.arange(6000) % 600)
     model = bi.ProportionalOdds(ONE + "x", data, strata="site")
     assert np.isfinite(quietly(model.fit, "npmle").summary()["se"]).all()
     with pytest.raises(bi.DataError, match="pieces in all"):

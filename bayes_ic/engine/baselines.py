@@ -14,7 +14,8 @@ from bayes_ic.parameters.declarations import Fixed, Random
 from bayes_ic.parameters.priors import Prior, PriorChoices
 from bayes_ic.parameters.reported import Reported, scale
 
-MAX_SEGMENTS = 2000
+#: The pieces of all baselines together: for dense algebra, and for a fit stratum by stratum.
+MAX_SEGMENTS, MAX_STRATIFIED = 2000, 10_000
 #: A number of knots or cuts, their times, or None for the default.
 type Knots = int | Sequence[float] | Array | None
 
@@ -75,19 +76,25 @@ class RandomWalk:
 
 
 def place_nodes(
-    rows: Rows, given: Knots, automatic: int, argument: str, snap: bool = False
+    rows: Rows,
+    given: Knots,
+    automatic: int,
+    argument: str,
+    snap: bool = False,
+    stratified: bool = False,
 ) -> Array:
     """The first entry, the inner nodes, and the last observed time.
 
     ``given`` is None, a count, or the inner nodes. Counted nodes go to equally spaced quantiles of
-    the distinct end points; with ``snap``, to the end points nearest those.
+    the distinct end points; with ``snap``, to the end points nearest those. With ``stratified``
+    there may be more than dense algebra can take, so whatever needs that must ``check_dense``.
     """
     origin, last, ends = float(rows.entry.min()), rows.last, rows.end_points
     if given is None or np.ndim(given) == 0:
         count = automatic if given is None else whole_number(argument, given, 0)
         if count and len(ends) < 2:
             raise DataError(f"{argument}={count} needs at least two distinct times in the data.")
-        check_segments(count + 1, rows)
+        check_segments(count + 1, rows, stratified)
         ranks = np.arange(1, count + 1)
         if snap and count < len(ends):
             inner = ends[(ranks * len(ends) - 1) // (count + 1)]
@@ -101,15 +108,26 @@ def place_nodes(
                 f"{argument} must be distinct times strictly between {origin:g} and {last:g}, the "
                 f"span of the follow-up; got {', '.join(f'{x:g}' for x in inner)}."
             )
-        check_segments(len(inner) + 1, rows)
+        check_segments(len(inner) + 1, rows, stratified)
     return np.unique(np.concatenate([[origin], inner, [last]]))
 
 
-def check_segments(segments: int, rows: Rows) -> None:
-    if (total := segments * (int(rows.stratum.max()) + 1)) > MAX_SEGMENTS:
+def check_segments(segments: int, rows: Rows, stratified: bool = False) -> None:
+    apart = stratified and rows.group is None and segments <= MAX_SEGMENTS
+    most = MAX_STRATIFIED if apart else MAX_SEGMENTS
+    if (total := segments * (int(rows.stratum.max()) + 1)) > most:
         raise DataError(
-            f"The baselines would have {total:,} pieces in all; the limit is {MAX_SEGMENTS:,}. "
+            f"The baselines would have {total:,} pieces in all; the limit is {most:,}. "
             "Use fewer pieces or fewer strata. CoxPH.fit takes any number of strata."
+        )
+
+
+def check_dense(nodes: Array, rows: Rows, what: str, instead: str) -> None:
+    """Refuse ``what``, which needs a matrix over the parameters of all strata, if that is huge."""
+    if (total := (len(nodes) - 1) * (int(rows.stratum.max()) + 1)) > MAX_SEGMENTS:
+        raise DataError(
+            f"The baselines have {total:,} pieces in all; the limit for {what} is "
+            f"{MAX_SEGMENTS:,}. Use fewer pieces, fewer strata, or {instead}."
         )
 
 

@@ -2,19 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
+from bayes_ic.engine.baselines import check_dense
 from bayes_ic.engine.estimates import Estimate
 from bayes_ic.inference.laplace import concave
-from bayes_ic.inference.newton import Maximum
+from bayes_ic.inference.newton import Maximum, squared_error
 from bayes_ic.inference.resampling import sandwich
 from bayes_ic.inference.smoothing import Smoothed
 from bayes_ic.likelihood.likelihood import scores
 from bayes_ic.likelihood.regression import Regression
+from bayes_ic.numerics.covariance import Covariance, followed_by
 from bayes_ic.results.fitted import Interpretation
 from bayes_ic.results.rivals import CappedErrors, RivalErrors
 from bayes_ic.results.uncertainty import NormalErrors, Uncertainty
@@ -29,10 +32,12 @@ type Errors = dict[str, Callable[[np.random.Generator], Uncertainty]]
 
 
 def robust_covariance(found: Maximum, regression: Regression, rows: Rows) -> Array:
-    bread, penalty = found.covariance, found.information + found.likelihood.hessian
+    if regression.hazard.stratum_sizes:
+        check_dense(regression.kinks, rows, "robust errors", "se='bootstrap'")
+    bread = found.covariance
     spread = sandwich(bread, scores(regression, rows, found.theta), rows)
     # The penalty's share stands for the smoothing bias, as it does in the model-based errors.
-    return spread + bread @ penalty @ bread
+    return spread + (bread * found.penalty) @ bread
 
 
 @dataclass(frozen=True)
@@ -52,40 +57,40 @@ class MaximumErrors:
 
     def _errors(self, robust: bool) -> NormalErrors:
         found, smoothed = self.found, self.smoothed
-        covariance = self._covariance(found, robust)
+        if self.steady is None and smoothed is None:
+            own = self._robust(found) if robust else found.compact_covariance
+            return NormalErrors(found.theta, own)
+        excess = self._robust(found) - found.covariance if robust else None
         if self.steady is None:
-            extra = 0.0 if smoothed is None else smoothed.extra_covariance()
-            return self._normal(found.theta, covariance + extra)
+            return self._normal(found.theta, cast(Smoothed, smoothed).covariance(), excess)
         rivals, weights = ([found], np.ones(1)) if smoothed is None else smoothed.rivals
-        plain = self._averaged(found, rivals, weights, covariance - found.covariance)
+        plain = self._averaged(found, rivals, weights, excess)
         if (centre := self.steady(found)) is found:
             return plain
         steadied = [centre if rival is found else self.steady(rival) for rival in rivals]
         # A sandwich sees no error where there are no events, so it may only widen the cap.
-        excess = concave(centre.covariance - self._covariance(centre, robust))
+        excess = concave(centre.covariance - self._robust(centre)) if robust else None
         return CappedErrors(plain, self._averaged(centre, steadied, weights, excess))
 
-    def _covariance(self, found: Maximum, robust: bool) -> Array:
-        return robust_covariance(found, self.regression, self.rows) if robust else found.covariance
+    def _robust(self, found: Maximum) -> Array:
+        return robust_covariance(found, self.regression, self.rows)
 
-    def _normal(self, theta: Array, covariance: Array) -> NormalErrors:
+    def _normal(self, theta: Array, covariance: Covariance, excess: Array | None) -> NormalErrors:
+        if excess is not None:
+            covariance = np.asarray(covariance) + excess
         if self.smoothed is None:
             return NormalErrors(theta, covariance)
-        matrix = linalg.block_diag(covariance, np.diag(self.smoothed.variance))
+        matrix = followed_by(covariance, self.smoothed.variance)
         return NormalErrors(np.append(theta, self.smoothed.mode.logs), matrix)
 
     def _averaged(
-        self, centre: Maximum, rivals: Sequence[Maximum], weights: Array, excess: Array
+        self, centre: Maximum, rivals: Sequence[Maximum], weights: Array, excess: Array | None
     ) -> NormalErrors:
         """Robust errors exceed the model's by about the same ``excess`` in every rival."""
-        squares = [
-            rival.covariance + np.outer(rival.theta - centre.theta, rival.theta - centre.theta)
-            for rival in rivals
-        ]
-        whole = self._normal(centre.theta, np.average(squares, axis=0, weights=weights) + excess)
+        whole = self._normal(centre.theta, squared_error(centre, rivals, weights), excess)
         if len(rivals) == 1:
             return whole
-        models = [self._normal(rival.theta, rival.covariance + excess) for rival in rivals]
+        models = [self._normal(rival.theta, rival.compact_covariance, excess) for rival in rivals]
         return RivalErrors(whole.theta, whole.matrix, models, weights)
 
 

@@ -35,7 +35,7 @@ def with_edf(meaning: Interpretation, found: Maximum) -> Interpretation:
     regression = meaning.regression
     if not (smooths := [term for term in regression.terms if isinstance(term, SmoothTerm)]):
         return meaning
-    each = -(found.covariance * found.likelihood.hessian).sum(axis=1)
+    each = found.degrees
     edf = {term.name: each[span(regression.places, tuple(term.sizes))].sum() for term in smooths}
     return replace(meaning, edf={name: float(own) for name, own in edf.items()})
 

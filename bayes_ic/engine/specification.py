@@ -210,7 +210,7 @@ class Specification:
 
     def _refit_groups(self, found: Maximum, rows: Rows) -> Maximum:
         """Whatever a penalty held in place stays there."""
-        penalty = np.diag(found.information + found.likelihood.hessian)
+        penalty = found.penalty
         start, held = lifted(self.regression, found.theta), found.theta * (penalty > 1e9)
         return maximise(self.objective(rows), start, penalty, held, tolerance=1e-7)
 

@@ -9,6 +9,7 @@ from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
 from bayes_ic.errors import ConvergenceWarning, listed, warn
 from bayes_ic.npmle.support import find_support
+from bayes_ic.numerics.covariance import BlockCovariance
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.result import internals
@@ -64,7 +65,10 @@ def unsound(fit: Fit) -> list[str]:
 
 def _usable(errors: Uncertainty) -> bool:
     """Whether the parts of a normal approximation can be squared. Estimates may be infinite."""
-    if isinstance(errors, NormalErrors):
+    if isinstance(errors, NormalErrors) and isinstance(errors.matrix, BlockCovariance):
+        whole = errors.matrix
+        parts = [whole.blocks, whole.common, np.nan_to_num(whole.diagonal())]
+    elif isinstance(errors, NormalErrors):
         # A smoothing SD on its bound rightly has NaN for a variance.
         parts = [np.triu(errors.matrix, 1), np.nan_to_num(np.diag(errors.matrix))]
     else:

@@ -32,8 +32,8 @@ _EFFECTS = {
     "ph": "proportional hazards",
     "po": "proportional odds",
 }
-#: Above this many rows, the fit starts from that to every 16th.
-_LARGE = 50_000
+#: Above this many rows, in all and for each stratum, the fit starts from that to every 16th.
+_LARGE, _LARGE_STRATUM = 50_000, 2000
 
 
 def _not_nested(smaller: Fitted, larger: Fitted) -> str | None:
@@ -174,7 +174,8 @@ class Parametric(Model):
 
     def _fit_mle(self) -> Estimate:
         model, rows = self._specify(None), self._data.rows
-        if len(rows) > _LARGE and not (model.space.random or self._data.groupings):
+        is_large = len(rows) > max(_LARGE, _LARGE_STRATUM * self._data.strata)
+        if is_large and not (model.space.random or self._data.groupings):
             rough = maximise(model.objective(rows.take(np.arange(0, len(rows), 16))), model.start)
             if rough.converged and not rough.undetermined.any():
                 model = replace(model, start=rough.theta)

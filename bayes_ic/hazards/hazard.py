@@ -56,6 +56,18 @@ class Hazard(ABC):
     def log_hazard(self, ops: Ops, tables: Any, eta: Any, at: Any) -> Any: ...
 
     @property
+    def stratum_sizes(self) -> Sizes:
+        """The blocks that are cut into a run for each stratum, and the length of one run.
+
+        A hazard that names any also gives ``with_strata``, and is then fitted stratum by stratum.
+        """
+        return {}
+
+    def with_strata(self, count: int) -> "Hazard":
+        """The same hazard for fewer strata."""
+        raise NotImplementedError
+
+    @property
     def origin(self) -> float:
         """The time from which H accrues."""
         return 0.0

@@ -1,6 +1,6 @@
 """A parametric law, on which covariates act by stretching time or through a link."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,6 +49,13 @@ class ParametricHazard(Hazard):
     @property
     def sizes(self) -> Sizes:
         return dict.fromkeys(("location", *self.law.parameters), self.strata)
+
+    @property
+    def stratum_sizes(self) -> Sizes:
+        return dict.fromkeys(self.sizes, 1)
+
+    def with_strata(self, count: int) -> "ParametricHazard":
+        return replace(self, strata=count)
 
     @property
     def earliest(self) -> float:

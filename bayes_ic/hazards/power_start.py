@@ -11,7 +11,7 @@ With z = 0 the hazard is continuous. The data say nothing of z, so its prior sta
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -76,6 +76,13 @@ class PowerStart(Hazard):
     @property
     def sizes(self) -> Sizes:
         return self.spline.sizes
+
+    @property
+    def stratum_sizes(self) -> Sizes:
+        return self.spline.stratum_sizes
+
+    def with_strata(self, count: int) -> "PowerStart":
+        return PowerStart(cast(SplineBase, self.spline.with_strata(count)))
 
     @property
     def earliest(self) -> float:

@@ -13,6 +13,8 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Subjects
 from bayes_ic.hazards.hazard import Hazard, stratum_of
+from bayes_ic.hazards.strata import one_copy, stratum_copies, widths
+from bayes_ic.numerics.matrices import Matrix
 from bayes_ic.numerics.ops import Ops
 from bayes_ic.parameters.blocks import Read, Sizes
 from bayes_ic.records import record
@@ -42,7 +44,7 @@ class OddsSieve(Hazard):
 
     knots: Array
     #: Maps the ``slope_blocks`` to the log of each piece's slope, stratum by stratum.
-    slopes: Array
+    slopes: Matrix
     slope_blocks: dict[str, int]
 
     tail = "the odds of an event grow in proportion to time"
@@ -50,9 +52,7 @@ class OddsSieve(Hazard):
     @classmethod
     def of(cls, knots: Array, strata: int, columns: dict[str, Array]) -> "OddsSieve":
         """From each block's columns for one stratum, of which every stratum gets a copy."""
-        copies = {name: np.kron(np.eye(strata), own) for name, own in columns.items() if own.size}
-        blocks = {name: own.shape[1] for name, own in copies.items()}
-        return cls(knots, np.hstack(list(copies.values())), blocks)
+        return cls(knots, *stratum_copies(strata, columns))
 
     @property
     def pieces(self) -> int:
@@ -60,11 +60,22 @@ class OddsSieve(Hazard):
 
     @property
     def strata(self) -> int:
-        return len(self.slopes) // self.pieces
+        return int(self.slopes.shape[0]) // self.pieces
 
     @property
     def sizes(self) -> Sizes:
         return {"level": self.strata} | self.slope_blocks
+
+    @cached_property
+    def _copied(self) -> dict[str, Array]:
+        return one_copy(self.slopes, self.slope_blocks, self.strata)
+
+    @property
+    def stratum_sizes(self) -> Sizes:
+        return {"level": 1} | widths(self._copied) if self._copied else {}
+
+    def with_strata(self, count: int) -> "OddsSieve":
+        return self.of(self.knots, count, self._copied)
 
     @property
     def earliest(self) -> float:
@@ -79,15 +90,16 @@ class OddsSieve(Hazard):
         return self.knots
 
     @cached_property
-    def _climbs(self) -> Array:
+    def _climbs(self) -> Matrix:
         """Maps the slopes to the change in log odds from the middle knot to each piece's start."""
         climbed = np.tri(len(self.knots), self.pieces, -1) * np.diff(np.log(self.knots))
-        return np.kron(np.eye(self.strata), climbed[:-1] - climbed[len(self.knots) // 2])
+        own = climbed[:-1] - climbed[len(self.knots) // 2]
+        return stratum_copies(self.strata, {"slope": own})[0]
 
     def tables(self, ops: Ops, read: Read) -> _Pieces:
         log_slope = ops.dot(self.slopes, read(*self.slope_blocks))
         slope = ops.xp.exp(log_slope)
-        level = ops.take(read("level"), np.arange(len(self.slopes)) // self.pieces)
+        level = ops.take(read("level"), np.arange(self.strata).repeat(self.pieces))
         return _Pieces(level + ops.dot(self._climbs, slope), log_slope, slope)
 
     def locate(self, subjects: Subjects, times: Array) -> _OnPieces:

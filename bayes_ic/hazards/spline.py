@@ -16,6 +16,8 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Subjects
 from bayes_ic.hazards.bsplines import NODES, WEIGHTS, BSplines
 from bayes_ic.hazards.hazard import Hazard, stratum_of
+from bayes_ic.hazards.strata import one_copy, stratum_copies, widths
+from bayes_ic.numerics.matrices import Matrix, dense
 from bayes_ic.numerics.ops import Ops
 from bayes_ic.parameters.blocks import Read, Sizes
 from bayes_ic.records import record, require
@@ -121,7 +123,7 @@ class SplineBase(Hazard):
     """``columns`` times the parameters gives the coefficients of some splines, end to end."""
 
     splines: BSplines
-    columns: Array
+    columns: Matrix
     blocks: dict[str, int]
     #: Added to every log hazard, so that parameters of 0 are a good start.
     offset: float
@@ -131,6 +133,7 @@ class SplineBase(Hazard):
     def check_loaded(self) -> None:
         rows, parameters = self.columns.shape
         require(rows % self.splines.size == 0, "a spline's size")
+        require(rows <= self.columns.size or not parameters, "a spline's columns")
         require(parameters == sum(self.blocks.values()), "a spline's number of parameters")
 
     @property
@@ -164,17 +167,26 @@ class SplineHazard(SplineBase):
         cls, splines: BSplines, strata: int, columns: dict[str, Array], offset: float = 0.0
     ) -> "SplineHazard":
         """From each block's columns for one stratum, of which every stratum gets a copy."""
-        copies = {name: np.kron(np.eye(strata), own) for name, own in columns.items()}
-        blocks = {name: own.shape[1] for name, own in copies.items() if own.size}
-        return cls(splines, np.hstack(list(copies.values())), blocks, offset)
+        return cls(splines, *stratum_copies(strata, columns), offset)
 
     @property
     def strata(self) -> int:
-        return len(self.columns) // self.splines.size
+        return int(self.columns.shape[0]) // self.splines.size
+
+    @cached_property
+    def _copied(self) -> dict[str, Array]:
+        return one_copy(self.columns, self.blocks, self.strata)
+
+    @property
+    def stratum_sizes(self) -> Sizes:
+        return widths(self._copied)
+
+    def with_strata(self, count: int) -> "SplineHazard":
+        return self.of(self.splines, count, self._copied, self.offset)
 
     @property
     def log_hazard_rows(self) -> Array:
-        return self.columns
+        return dense(self.columns)
 
     @cached_property
     def _whole(self) -> OnSegments:

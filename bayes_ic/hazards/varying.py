@@ -10,11 +10,10 @@ import itertools
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Subjects
@@ -29,9 +28,11 @@ from bayes_ic.hazards.spline import (
     segment_ends,
     spline_value,
 )
+from bayes_ic.hazards.strata import on_diagonal, one_copy, stratum_copies, widths
 from bayes_ic.numerics.jet import Jet, Mapped
+from bayes_ic.numerics.matrices import dense
 from bayes_ic.numerics.ops import Ops
-from bayes_ic.parameters.blocks import Read
+from bayes_ic.parameters.blocks import Read, Sizes, places_of
 from bayes_ic.records import record
 
 
@@ -128,7 +129,31 @@ class VaryingEffects(VaryingHazard):
 
     @property
     def log_hazard_rows(self) -> Array:
-        return self.columns[: self.strata * self.splines.size]
+        return dense(self.columns[: self.strata * self.splines.size])
+
+    @cached_property
+    def _effects(self) -> Array:
+        """The rows that make the varying effects' coefficients."""
+        return dense(self.columns[self.strata * self.splines.size :])
+
+    @cached_property
+    def _copied(self) -> dict[str, Array]:
+        """One stratum's columns, if the baselines' blocks come first and touch nothing else."""
+        places, acting = places_of(self.blocks), self._effects.any(axis=0)
+        names = itertools.takewhile(lambda name: not acting[places[name]].any(), self.blocks)
+        own = {name: self.blocks[name] for name in names}
+        rows, width = self.columns[: self.strata * self.splines.size], sum(own.values())
+        return {} if dense(rows[:, width:]).any() else one_copy(rows[:, :width], own, self.strata)
+
+    @property
+    def stratum_sizes(self) -> Sizes:
+        return widths(self._copied)
+
+    def with_strata(self, count: int) -> "VaryingEffects":
+        own, blocks = stratum_copies(count, self._copied)
+        effects = self._effects[:, self.strata * sum(self.stratum_sizes.values()) :]
+        columns = on_diagonal(own, effects)
+        return replace(self, columns=columns, blocks=self.blocks | blocks, strata=count)
 
     def multipliers(self, subjects: Subjects) -> Array:
         indicators = subjects.stratum[:, None] == np.arange(self.strata)
@@ -145,7 +170,7 @@ def with_varying(
     added = SplineHazard.of(hazard.splines, len(covariates), columns)
     return replace(
         hazard,
-        columns=linalg.block_diag(hazard.columns, added.columns),
+        columns=on_diagonal(hazard.columns, added.columns),
         blocks=hazard.blocks | added.blocks,
         varying=np.append(hazard.varying, covariates),
     )

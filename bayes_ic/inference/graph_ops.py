@@ -9,6 +9,7 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph import Variable
 
 from bayes_ic.arrays import Array
+from bayes_ic.numerics.matrices import Matrix, dense
 from bayes_ic.numerics.ops import Ops
 
 
@@ -35,8 +36,8 @@ class GraphOps(Ops):
     def take(self, values: Any, index: Array) -> Any:
         return values[self.data(index)]
 
-    def dot(self, matrix: Array, values: Any) -> Any:
-        return self.data(matrix) @ values
+    def dot(self, matrix: Matrix, values: Any) -> Any:
+        return self.data(dense(matrix)) @ values
 
     def sum_by(self, values: Any, owner: Array, count: int) -> Any:
         return self.data(np.zeros(count))[self.data(owner)].inc(values)

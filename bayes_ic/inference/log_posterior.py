@@ -31,7 +31,7 @@ class LogPosterior:
     @cached_property
     def objective(self) -> Objective:
         """The log-likelihood with its derivatives, at one theta."""
-        return likelihood.objective(self.regression, self.rows)
+        return likelihood.dense_objective(self.regression, self.rows)
 
     @cached_property
     def totals(self) -> Callable[[Array], Array]:

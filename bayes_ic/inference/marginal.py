@@ -13,6 +13,7 @@ import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.inference.newton import Maximum, ascent_step, log_determinant, maximise
+from bayes_ic.numerics.arrow import plus_diagonal
 from bayes_ic.numerics.objective import Derivatives, Objective
 from bayes_ic.parameters.space import ParameterSpace
 
@@ -148,7 +149,7 @@ class Expansion:
     def at(self, logs: Array) -> Mode:
         near, marginal = self.anchor.maximum, self.marginal
         (value, gradient, hessian), precision = near.likelihood, marginal.precision(logs)
-        information = np.diag(precision) - hessian
+        information = plus_diagonal(-hessian, precision)
         step = ascent_step(information, gradient - precision * (near.theta - marginal.mean))
         theta, slope = near.theta + step, gradient + hessian @ step
         there = Derivatives(value + (gradient + slope) @ step / 2, slope, hessian)

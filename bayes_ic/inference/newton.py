@@ -1,5 +1,6 @@
 """Newton's method for a log-likelihood less a diagonal quadratic penalty."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -8,6 +9,9 @@ import numpy as np
 from scipy.linalg import lapack
 
 from bayes_ic.arrays import Array
+from bayes_ic.numerics.arrow import Arrow, Symmetric, is_finite, plus_diagonal
+from bayes_ic.numerics.covariance import BlockCovariance, Covariance, mean_square
+from bayes_ic.numerics.matrices import inverse_root
 from bayes_ic.numerics.objective import Derivatives, Objective
 
 #: Parameters are standardised, so a standard error above this means no information at all.
@@ -25,17 +29,29 @@ class Maximum:
     likelihood: Derivatives
     #: The penalised value, and minus its Hessian.
     value: float
-    information: Array
+    information: Symmetric
     converged: bool
     iterations: int
 
     @cached_property
+    def compact_covariance(self) -> Covariance:
+        """By blocks, if the information is."""
+        return compact_inverse(self.information)
+
+    @cached_property
     def covariance(self) -> Array:
-        return invert(self.information)
+        return np.asarray(self.compact_covariance)
+
+    @property
+    def penalty(self) -> Array:
+        return np.asarray(self.information.diagonal() + self.likelihood.hessian.diagonal())
 
     @property
     def variances(self) -> Array:
         """The diagonal of the covariance, by a quicker way where the information allows."""
+        if isinstance(self.information, Arrow):
+            found = self.information.inverse_diagonal()
+            return np.asarray(self.compact_covariance.diagonal() if found is None else found)
         root, failed = lapack.dpotrf(self.information)
         if failed:
             return np.diag(self.covariance)
@@ -44,37 +60,66 @@ class Maximum:
     @property
     def undetermined(self) -> Array:
         """Coordinates that run to infinity, or along which the likelihood is flat."""
-        return ~(np.diag(self.covariance) < UNDETERMINED**2)
+        return ~np.less(self.compact_covariance.diagonal(), UNDETERMINED**2)
+
+    @property
+    def degrees(self) -> Array:
+        """Each parameter's effective degrees of freedom."""
+        covariance, hessian = self.compact_covariance, self.likelihood.hessian
+        if not (isinstance(covariance, BlockCovariance) and isinstance(hessian, Arrow)):
+            return np.asarray(-(self.covariance * hessian).sum(axis=1))
+        found = (covariance.common * (hessian @ covariance.common)).sum(axis=1)
+        found[covariance.own] += (covariance.blocks * hessian.blocks).sum(axis=2)
+        return np.asarray(-found)
 
     @property
     def effective_df(self) -> float:
-        return float(-np.sum(self.covariance * self.likelihood.hessian))
+        return float(self.degrees.sum())
 
 
-def invert(information: Array) -> Array:
+def squared_error(centre: Maximum, rivals: Sequence[Maximum], weights: Array) -> Covariance:
+    """Of ``centre``, if the truth follows a mixture of the normal laws of its rivals."""
+    shifts = np.array([rival.theta - centre.theta for rival in rivals])
+    return mean_square([rival.compact_covariance for rival in rivals], shifts, weights)
+
+
+def invert(information: Symmetric) -> Array:
     """Invert a symmetric matrix, giving a huge variance to directions without information."""
-    if not len(information):
-        return information
-    scale = np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-12))
-    values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
-    root = vectors / np.sqrt(np.maximum(values, 1e-15)) / scale[:, None]
+    root, _ = inverse_root(np.asarray(information), information.diagonal())
     return root @ root.T
 
 
-def log_determinant(information: Array) -> float:
+def compact_inverse(information: Symmetric) -> Covariance:
+    """``invert``, by blocks where that is possible."""
+    found = information.inverse() if isinstance(information, Arrow) else None
+    return invert(information) if found is None else found
+
+
+def log_determinant(information: Symmetric) -> float:
     """NaN if the determinant is not positive."""
+    if isinstance(information, Arrow):
+        return information.log_determinant()
     with np.errstate(invalid="ignore"):
         sign, found = np.linalg.slogdet(information)
     return float(found) if sign > 0 else np.nan
 
 
-def ascent_step(information: Array, gradient: Array) -> Array:
+def _ridge(least: float, most: float) -> float:
+    return 2 * max(-least, 0.0) + 1e-10 * max(most, 1.0)
+
+
+def ascent_step(information: Symmetric, gradient: Array) -> Array:
     """Newton's step, with a ridge wherever the function is not strictly concave."""
+    if isinstance(information, Arrow):
+        found = information.solve(gradient)
+        if found is None or not np.isfinite(found).all():
+            ridge = np.full(len(gradient), _ridge(*information.eigenvalue_range()))
+            found = information.plus_diagonal(ridge).solve(gradient)
+        return ascent_step(np.asarray(information), gradient) if found is None else found
     _, step, failed = lapack.dposv(information, gradient)
     if failed or not np.isfinite(step).all():
         values, vectors = np.linalg.eigh(information)
-        ridge = 2 * max(-values[0], 0.0) + 1e-10 * max(values[-1], 1.0)
-        step = vectors @ (gradient @ vectors / (values + ridge))
+        step = vectors @ (gradient @ vectors / (values + _ridge(values[0], values[-1])))
     return np.asarray(step)
 
 
@@ -93,10 +138,10 @@ def maximise(
     Stops when a full step would gain less than ``tolerance``. A step is halved until the value is
     finite and no lower than before. ``known`` is the objective at ``start``, if already computed.
     """
-    penalty = np.diag(np.broadcast_to(precision, len(start)))
+    penalty = np.broadcast_to(precision, len(start))
 
     def penalised(theta: Array, at: Derivatives) -> float:
-        finite = np.isfinite(at.value) and np.isfinite(at.hessian).all()
+        finite = np.isfinite(at.value) and is_finite(at.hessian)
         return at.value - np.sum(precision * (theta - mean) ** 2) / 2 if finite else -np.inf
 
     theta, at = start, objective(start) if known is None else known
@@ -104,9 +149,10 @@ def maximise(
     if not np.isfinite(value):
         raise FitFailure("The likelihood is not finite at the starting values.")
     converged, iteration, stalled = False, 0, 0
+    information = plus_diagonal(-at.hessian, penalty)
     while iteration < max_iter:
         gradient = at.gradient - precision * (theta - mean)
-        step = ascent_step(penalty - at.hessian, gradient)
+        step = ascent_step(information, gradient)
         gain = gradient @ step / 2
         rounding = 1e-13 * (1 + abs(value))
         stalled += gain < 100 * rounding
@@ -122,6 +168,7 @@ def maximise(
             levels_off = gain < 0.01 and reached > value - 0.01 and abs(slope) < gradient @ step / 2
             if reached >= value - rounding or levels_off:
                 theta, at, value = theta + step, trial, reached
+                information = plus_diagonal(-at.hessian, penalty)
                 break
             step /= 2
             if converged := bool(gain < 1e-7):  # what is left is lost in rounding
@@ -130,4 +177,4 @@ def maximise(
             break
         if converged:
             break
-    return Maximum(theta, at, value, penalty - at.hessian, converged, iteration)
+    return Maximum(theta, at, value, information, converged, iteration)

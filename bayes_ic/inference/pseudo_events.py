@@ -11,10 +11,12 @@ import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
-from bayes_ic.inference.newton import FitFailure, Maximum, invert, maximise
+from bayes_ic.inference.newton import FitFailure, Maximum, compact_inverse, maximise
 from bayes_ic.likelihood import likelihood
 from bayes_ic.likelihood.regression import Regression
+from bayes_ic.numerics.arrow import plus_diagonal
 from bayes_ic.numerics.objective import Derivatives, Objective, added_up
+from bayes_ic.numerics.slopes import Slopes
 
 #: A log hazard is vague if its standard error exceeds this, which is that of a single event.
 _VAGUE = 1.0
@@ -63,7 +65,7 @@ class Steadier:
 
     def __call__(self, found: Maximum) -> Maximum:
         """``found`` itself, if no hazard is vague."""
-        penalty = np.diag(found.information + found.likelihood.hessian)
+        penalty = found.penalty
         events = self._events(found, penalty)
         if not events.sum() > 0.01:
             return found
@@ -85,19 +87,21 @@ class Steadier:
         return steadied if steadied.converged else found
 
     def _events(self, found: Maximum, penalty: Array) -> Array:
-        points, step = self.points, 1e-6
-        thetas = found.theta + step * np.eye(len(found.theta) + 1, len(found.theta), -1)
+        points = self.points
+
+        def log_hazards(thetas: Array) -> Array:
+            return self.regression.log_hazard(thetas, points, points.left[None, :, None])[..., 0]
+
         with np.errstate(all="ignore"):
-            logs = self.regression.log_hazard(thetas, points, points.left[None, :, None])[..., 0]
-            slopes = np.nan_to_num((logs[1:] - logs[0]).T / step, posinf=0.0, neginf=0.0)
-            se = np.sqrt(((slopes @ found.covariance) * slopes).sum(axis=1))
-            expected = np.nan_to_num(points.weight * np.exp(logs[0]), posinf=0.0)
+            logs, slopes = Slopes.of(log_hazards, found.theta, points.stratum, found.information)
+            se = np.sqrt(slopes.variances(found.compact_covariance))
+            expected = np.nan_to_num(points.weight * np.exp(logs), posinf=0.0)
             vague = se > _VAGUE
             if not vague.any():
                 return np.zeros(len(points))
             # The leverages are those near the upper limit, since that is what they are for.
             most = points.weight * _UNSEEN / (points.weight @ vague)
-            high = np.fmin(points.weight * np.exp(logs[0] + 2 * se), most)
+            high = np.fmin(points.weight * np.exp(logs + 2 * se), most)
         expected = np.where(vague, np.maximum(expected, high), expected)
-        covariance = invert((slopes.T * expected) @ slopes + np.diag(penalty))
-        return np.asarray(vague * expected * ((slopes @ covariance) * slopes).sum(axis=1))
+        covariance = compact_inverse(plus_diagonal(slopes.information(expected), penalty))
+        return np.asarray(vague * expected * slopes.variances(covariance))

@@ -8,7 +8,8 @@ from scipy import optimize, special
 
 from bayes_ic.arrays import Array
 from bayes_ic.inference.marginal import Expansion, Marginal, Mode, best, walk
-from bayes_ic.inference.newton import FitFailure, Maximum
+from bayes_ic.inference.newton import FitFailure, Maximum, squared_error
+from bayes_ic.numerics.covariance import Covariance
 from bayes_ic.numerics.objective import Objective
 from bayes_ic.parameters.space import ParameterSpace
 
@@ -165,17 +166,16 @@ class Smoothed:
         priors = self.marginal.space.scale_log_prior(np.array([mode.logs for mode in modes]))
         return np.asarray(special.softmax([mode.score for mode in modes] + priors))
 
-    def extra_covariance(self) -> Array:
-        """What not knowing the scales adds to the mean squared error of theta."""
+    def covariance(self) -> Covariance:
+        """The mean squared error of theta, with what not knowing each scale adds to it."""
         chosen = self.mode.maximum
-        found = np.zeros(chosen.information.shape)
-        for modes in self.walks:
-            for weight, mode in zip(self._weights(modes), modes, strict=True):
-                shift = mode.maximum.theta - chosen.theta
-                found += weight * (
-                    mode.maximum.covariance + np.outer(shift, shift) - chosen.covariance
-                )
-        return found
+        each = [
+            squared_error(chosen, [mode.maximum for mode in modes], self._weights(modes))
+            for modes in self.walks
+        ]
+        if len(each) < 2:
+            return each[0] if each else chosen.compact_covariance
+        return chosen.covariance + sum(np.asarray(own) - chosen.covariance for own in each)
 
     @cached_property
     def rivals(self) -> tuple[list[Maximum], Array]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.data.rows import Rows
-from bayes_ic.likelihood import fused
+from bayes_ic.likelihood import fused, stratified
 from bayes_ic.likelihood.integrated import MarginalLikelihood, integrated_term
 from bayes_ic.likelihood.readers import DirectReader, Evaluation, PooledReader
 from bayes_ic.likelihood.regression import Regression
@@ -108,6 +108,13 @@ def objective(regression: Regression, rows: Rows) -> Objective:
     """The log-likelihood with its derivatives, by the quickest route that there is."""
     if _has_groups(regression, rows):
         return MarginalLikelihood(regression, rows)
+    if stratified.suits(regression):
+        return stratified.StratifiedLikelihood(regression, rows, dense_objective)
+    return dense_objective(regression, rows)
+
+
+def dense_objective(regression: Regression, rows: Rows) -> Objective:
+    """The same, with a Hessian that is an ordinary array however many strata there are."""
     if (quick := fused.objective(regression, rows)) is not None:
         return quick
     return general_objective(regression, rows)

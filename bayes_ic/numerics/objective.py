@@ -7,6 +7,7 @@ import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
+from bayes_ic.numerics.arrow import Symmetric
 from bayes_ic.threads import PART, each, parts
 
 
@@ -15,7 +16,7 @@ class Derivatives(NamedTuple):
 
     value: float
     gradient: Array
-    hessian: Array
+    hessian: Symmetric
 
 
 #: A log-likelihood as a function of the parameter vector.

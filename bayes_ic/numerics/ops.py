@@ -13,7 +13,7 @@ from scipy import special
 
 from bayes_ic.arrays import Array
 from bayes_ic.numerics.jet import Jet, Mapped, Summed
-from bayes_ic.numerics.matrices import Indicators
+from bayes_ic.numerics.matrices import Indicators, Matrix, dense
 
 
 class Ops(ABC):
@@ -38,7 +38,7 @@ class Ops(ABC):
         """``values[index]``."""
 
     @abstractmethod
-    def dot(self, matrix: Array, values: Any) -> Any:
+    def dot(self, matrix: Matrix, values: Any) -> Any:
         """``matrix @ values``."""
 
     @abstractmethod
@@ -88,8 +88,8 @@ class ArrayOps(Ops):
             return np.take(values, index[0], axis=1)
         return np.asarray(values[np.arange(len(values))[:, None, None], index])
 
-    def dot(self, matrix: Array, values: Array) -> Array:
-        return values @ matrix.T
+    def dot(self, matrix: Matrix, values: Array) -> Array:
+        return np.asarray(values @ matrix.T)
 
     def sum_by(self, values: Array, owner: Array, count: int) -> Array:
         if np.ndim(values) == 0:  # there are none, or none has accrued
@@ -113,8 +113,8 @@ class JetOps(Ops):
         found = values.value if size == 1 else values.value.take(index)  # one value broadcasts
         return Mapped(found, Indicators(index, size), values)
 
-    def dot(self, matrix: Array, values: Jet) -> Jet:
-        return Mapped(matrix @ values.value, matrix, values)
+    def dot(self, matrix: Matrix, values: Jet) -> Jet:
+        return Mapped(matrix @ values.value, dense(matrix), values)
 
     def sum_by(self, values: Any, owner: Array, count: int) -> Any:
         return Summed(values, Indicators(owner, count)) if isinstance(values, Jet) else 0.0

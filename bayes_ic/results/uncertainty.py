@@ -12,6 +12,7 @@ from scipy import special
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.inference.newton import UNDETERMINED
 from bayes_ic.inference.sampled import Sampled
+from bayes_ic.numerics.covariance import BlockCovariance, Covariance
 from bayes_ic.parameters.space import ParameterSpace
 from bayes_ic.records import record
 
@@ -156,12 +157,15 @@ class NormalErrors(Delta):
     """A covariance matrix. A NaN on its diagonal marks a coordinate with no standard error."""
 
     theta: Array
-    matrix: Array
+    matrix: Covariance
 
     def covariance(self, matrix: Array) -> Array:
-        own = self.matrix[: matrix.shape[1], : matrix.shape[1]]
-        found = matrix @ np.nan_to_num(own) @ matrix.T
-        unknown = (matrix != 0) @ np.isnan(np.diag(own))
+        width = matrix.shape[1]
+        if isinstance(self.matrix, BlockCovariance):
+            found = self.matrix.of(matrix)
+        else:
+            found = matrix @ np.nan_to_num(self.matrix[:width, :width]) @ matrix.T
+        unknown = (matrix != 0) @ np.isnan(self.matrix.diagonal()[:width])
         return np.where(unknown[:, None] | unknown, np.nan, found)
 
     def _root(self) -> Array:
@@ -169,11 +173,15 @@ class NormalErrors(Delta):
         return (vectors * np.sqrt(np.maximum(values, 0.0))).T
 
     def directions(self, times: Array | None) -> Iterator[Array]:
+        if isinstance(self.matrix, BlockCovariance):
+            return self.matrix.directions(100)
         root = self._root()
-        yield from (root[part] for part in chunks(len(root), size=100))
+        return (root[part] for part in chunks(len(root), size=100))
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         # Along a direction that the data leave open, a normal law says nothing worth drawing.
+        if isinstance(self.matrix, BlockCovariance):
+            return self.theta + self.matrix.noise(count, rng, UNDETERMINED)
         root = self._root()
         root = root[np.abs(root).max(axis=1) < UNDETERMINED]
         return self.theta + rng.standard_normal((count, len(root))) @ root

@@ -15,6 +15,7 @@ from bayes_ic.hazards.spline import SplineHazard
 from bayes_ic.inference.newton import FitFailure, Maximum, ascent_step, maximise
 from bayes_ic.likelihood.likelihood import objective
 from bayes_ic.likelihood.regression import Regression
+from bayes_ic.numerics.matrices import dense
 from bayes_ic.numerics.objective import Objective
 
 #: The least powers. At -1 the left tail would have no integral; below -1 some would never fail.
@@ -50,7 +51,7 @@ def _to_nodes(model: Specification) -> Array:
     hazard = model.regression.hazard
     assert isinstance(hazard, SplineHazard)
     of_terms = np.eye(model.regression.size - hazard.columns.shape[1])
-    return np.asarray(linalg.block_diag(of_terms, hazard.columns))
+    return np.asarray(linalg.block_diag(of_terms, dense(hazard.columns)))
 
 
 def fit_knots(knots: Array, model: Specification, rows: Rows, start: Array) -> FittedKnots:
@@ -86,7 +87,7 @@ class KnotSearch:
         smallest = self.specify(np.empty(0)).regression
         hazard = smallest.hazard
         assert isinstance(hazard, SplineHazard)
-        size = len(hazard.columns)
+        size = hazard.columns.shape[0]
         hazard = replace(hazard, columns=np.eye(size), blocks={"node": size})
         return objective(Regression.of(hazard, *smallest.terms), self.rows)
 

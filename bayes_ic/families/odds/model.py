@@ -14,6 +14,7 @@ from bayes_ic.engine.baselines import (
     Knots,
     RandomWalk,
     by_stratum,
+    check_dense,
     place_nodes,
     smoothing_sds,
     stratum_names,
@@ -106,7 +107,7 @@ class ProportionalOdds(Model):
         """Found only for the methods that use the sieve, whose size has limits."""
         rows = self._data.rows
         pieces = max(1, min(round(rows.count ** (1 / 3)), MAX_PIECES, len(rows.end_points) - 1))
-        inner = place_nodes(rows, self._own["knots"], pieces - 1, "knots")[1:]
+        inner = place_nodes(rows, self._own["knots"], pieces - 1, "knots", stratified=True)[1:]
         first = first_time(rows)
         return np.union1d(inner, [first if first < inner[-1] else first / 2])
 
@@ -172,6 +173,7 @@ class ProportionalOdds(Model):
         return stratified_estimate(StepModel.of(self._data, "po"), self._data, correct)
 
     def _posterior(self, priors: PriorChoices) -> PosteriorSetup:
+        check_dense(self._knots, self._data.rows, "a posterior", "fit()")
         data, walk = self._data, RandomWalk.over(len(self._knots) - 1)
         columns = {"slope": np.ones((len(walk.columns), 1)), "step": walk.columns}
         level = priors.get("level", Prior("Normal", mu=self._crude_level, sigma=2.5))

@@ -131,21 +131,24 @@ class PiecewisePH(Model):
     def _log_hazards(self, hazard: Hazard) -> list[Reported]:
         """Each piece's log hazard at covariates of zero, whichever columns make it."""
         data, nodes = self._data, self._steps.nodes
-        curves = Regression.of(hazard, LinearTerm(len(data.spread)))
-        x = np.tile(-data.centre / data.spread, (data.strata, 1))
-        zero = Subjects(x, np.arange(data.strata))
+        curves = Regression.of(hazard.with_strata(1), LinearTerm(len(data.spread)))
+        zero = Subjects((-data.centre / data.spread)[None], np.arange(1))
         logs = curves.log_hazard(np.eye(curves.size), zero, nodes[None, None, 1:]) - self._crude
         weights = np.where(np.abs(logs) < 1e-12, 0.0, logs).reshape(curves.size, -1).T
         pieces = [f"({low:g}, {high:g}]" for low, high in itertools.pairwise(nodes)]
-        labels = itertools.product(data.stratum_labels or [""], pieces)
+        runs = dict.fromkeys(curves.sizes, 0) | dict(hazard.stratum_sizes)
         return [
             Reported(
-                f"log_hazard[{' '.join(label).strip()}]",
-                {block: own[place] for block, place in curves.places.items()}
+                f"log_hazard[{f'{level} {piece}'.strip()}]",
+                {
+                    block: np.append(np.zeros(at * runs[block]), own[place])
+                    for block, place in curves.places.items()
+                }
                 | {CONSTANT: at_zero(data)[CONSTANT]},
                 self._crude,
             )
-            for label, own in zip(labels, weights, strict=True)
+            for at, level in enumerate(data.stratum_labels or [""])
+            for piece, own in zip(pieces, weights, strict=True)
         ]
 
     def _fit_mle(self) -> Estimate:

@@ -21,7 +21,7 @@ def default_nodes(rows: Rows, count: int) -> Array:
     """Knots at quantiles of the end points; if there are few, at each, and if only two, none."""
     visits = len(rows.end_points)
     inner = min(count, visits - 1) if visits > 2 else 0
-    return place_nodes(rows, None, inner, "knots", snap=count >= visits - 1)
+    return place_nodes(rows, None, inner, "knots", snap=count >= visits - 1, stratified=True)
 
 
 @dataclass(frozen=True)

@@ -13,6 +13,7 @@ from bayes_ic.engine.arguments import Shared
 from bayes_ic.engine.baselines import (
     Knots,
     by_stratum,
+    check_dense,
     origin_note,
     place_nodes,
     smoothed_blocks,
@@ -131,7 +132,7 @@ class SplinePH(Model):
         if self._own["knots"] is None:
             self._nodes = default_nodes(rows, min(int(rows.count) // 4, MAX_KNOTS))
         else:
-            self._nodes = place_nodes(rows, self._own["knots"], 0, "knots")
+            self._nodes = place_nodes(rows, self._own["knots"], 0, "knots", stratified=True)
         if self._in_log_time:
             self._shape = weibull_shape(rows)
             self._basis = SplineBasis.in_log_time(self._nodes, rows, self._shape)
@@ -238,6 +239,7 @@ class SplinePH(Model):
                 f"fit('poisson') is for exact and right-censored times, but {count:,.0f} subjects "
                 "are left- or interval-censored. Use fit('reml'), which is exact for them."
             )
+        check_dense(self._nodes, rows, "fit('poisson')", "fit('reml')")
         hazard = model.regression.hazard
         if not isinstance(hazard, SplineHazard) or rows.paths is not None:
             raise ValueError(
@@ -248,4 +250,5 @@ class SplinePH(Model):
         return replace(found, log_likelihood=exact, details={"knots": self.knots})
 
     def _posterior(self, priors: PriorChoices) -> PosteriorSetup:
+        check_dense(self._nodes, self._data.rows, "a posterior", "fit()")
         return self._specify(priors).posterior()

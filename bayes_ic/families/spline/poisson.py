@@ -10,6 +10,7 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.hazards.spline import SplineHazard
+from bayes_ic.numerics.matrices import dense
 from bayes_ic.numerics.objective import Derivatives
 
 
@@ -19,7 +20,7 @@ class PoissonLikelihood:
     def __init__(self, rows: Rows, hazard: SplineHazard) -> None:
         origin = hazard.origin
         times = np.unique(np.concatenate([rows.left, rows.entry[rows.entry > origin]]))
-        columns = hazard.columns.reshape(hazard.strata, hazard.splines.size, -1)
+        columns = dense(hazard.columns).reshape(hazard.strata, hazard.splines.size, -1)
         self._basis, self._offset = hazard.splines.matrix(times) @ columns, hazard.offset
         self._widths = np.diff(times, prepend=origin)
         self._rows = rows

@@ -4,6 +4,7 @@ Each gives what the general route gives, and is here only because ``benchmarks.f
 that it pays. Any other term, hazard or outcome takes the general route.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeGuard
 
@@ -41,7 +42,7 @@ def _is_linear_spline(hazard: Any) -> TypeGuard[SplineHazard]:
 def objective(regression: Regression, rows: Rows) -> Objective | None:
     hazard, rows = _plain(regression, rows)
     if _is_linear_spline(hazard):
-        size = max(PART, hazard.columns.size * 9)  # each part pays for the chain rule
+        size = max(PART, math.prod(hazard.columns.shape) * 9)  # each part pays for a chain rule
         return in_parts(lambda own: SplineKernel(own, hazard), rows, size)
     if location_scale.suits(hazard):
         return in_parts(lambda own: location_scale.LocationScaleKernel(own, hazard), rows)

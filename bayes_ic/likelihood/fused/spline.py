@@ -15,6 +15,7 @@ from bayes_ic.hazards.moments import linear_moments
 from bayes_ic.hazards.spline import SplineHazard
 from bayes_ic.numerics import simd
 from bayes_ic.numerics.caching import jit
+from bayes_ic.numerics.matrices import dense
 from bayes_ic.numerics.objective import Derivatives
 
 
@@ -187,8 +188,8 @@ class SplineKernel:
         self._arrays = segment.astype(np.int32), place, kind, rows.weight, self._x
         first = (np.arange(strata)[:, None] * splines.size + np.arange(splines.segments)).ravel()
         #: The matrices that make each segment's v and d, and that sum over earlier segments.
-        self._start = hazard.columns[first]
-        self._rise = hazard.columns[first + splines.degree] - self._start
+        self._start = dense(hazard.columns[first])
+        self._rise = dense(hazard.columns[first + splines.degree]) - self._start
         self._maps = np.array([self._start, self._rise])
         self._earlier = np.kron(np.eye(strata), np.tri(splines.segments, k=-1))
         self._widths = np.tile(splines.widths, strata)
