@@ -44,6 +44,8 @@ class Family:
     samples_paths: bool = True
     #: Its estimators that cannot take a sampling design, though the family can.
     without_survey: tuple[str, ...] = ()
+    #: Its estimators that choose their own smoothing or knots, by how much the data seem to say.
+    adaptive: tuple[str, ...] = ()
     #: Its arguments that have no part in the posterior.
     fit_only: tuple[str, ...] = ()
     #: The estimators that take smooths, offsets and random effects.

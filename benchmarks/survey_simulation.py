@@ -7,6 +7,7 @@ sampled most. Within a unit, the exposed who have an early event are the likelie
 
 import argparse
 from functools import partial
+from typing import NamedTuple
 
 import joblib
 import numpy as np
@@ -68,63 +69,75 @@ def answers(result):
     return found | {"survival": result.survival(subject, [TIME])[limits].iloc[0].tolist()}
 
 
-def replicate(family, arguments, how, rng):
-    data = survey(rng)
-    formula = "Interval(left, right) ~ " + ("1" if family is bi.Turnbull else "exposed + x")
-    model = family(formula, data, **arguments, **DESIGN)
-    if how == "posterior":
+class Study(NamedTuple):
+    family: type
+    #: "fit", "bootstrap", "posterior", or "fit, design ignored".
+    how: str
+    replicates: int = 500
+
+    @property
+    def name(self):
+        return f"{self.family.__name__} {self.how}"
+
+
+STUDIES = [
+    Study(bi.SplinePH, "fit, design ignored"),
+    Study(bi.SplinePH, "fit"),
+    Study(bi.Parametric, "fit"),
+    Study(bi.PiecewisePH, "fit"),
+    Study(bi.HEFT, "fit"),
+    Study(bi.CoxPH, "fit"),
+    Study(bi.Turnbull, "fit"),
+    Study(bi.Parametric, "bootstrap"),
+    Study(bi.SplinePH, "posterior"),
+    Study(bi.Parametric, "posterior"),
+    Study(bi.CoxPH, "posterior"),
+    Study(bi.Turnbull, "posterior"),
+]
+
+
+def replicate(study, rng):
+    formula = "Interval(left, right) ~ " + ("1" if study.family is bi.Turnbull else "exposed + x")
+    arguments = {"effect": "ph"} if study.family is bi.Parametric else {}
+    design = {} if study.how == "fit, design ignored" else DESIGN
+    model = study.family(formula, survey(rng), **arguments, **design)
+    if study.how == "posterior":
         result = model.sample(random_seed=rng, progressbar=False)
     else:
-        se = "bootstrap" if how == "bootstrap" else "auto"
+        se = "bootstrap" if study.how == "bootstrap" else "auto"
         result = model.fit(se=se, random_seed=rng, progressbar=False)
-    plain = family(formula, data, **arguments).fit(progressbar=False)
-    return {"converged": result.converged, "design": answers(result), "ignored": answers(plain)}
+    return {"converged": result.converged, "answers": answers(result)}
 
 
-#: Each study's model, its arguments, and how it is estimated.
-STUDIES = {
-    "SplinePH fit": (bi.SplinePH, {}, "fit"),
-    "Parametric fit": (bi.Parametric, {"effect": "ph"}, "fit"),
-    "CoxPH fit": (bi.CoxPH, {}, "fit"),
-    "Turnbull fit": (bi.Turnbull, {}, "fit"),
-    "HEFT fit": (bi.HEFT, {}, "fit"),
-    "Parametric bootstrap": (bi.Parametric, {"effect": "ph"}, "bootstrap"),
-    "SplinePH posterior": (bi.SplinePH, {}, "posterior"),
-    "Parametric posterior": (bi.Parametric, {"effect": "ph"}, "posterior"),
-    "CoxPH posterior": (bi.CoxPH, {}, "posterior"),
-    "Turnbull posterior": (bi.Turnbull, {}, "posterior"),
-}
-HEADER = ["Result", "Converged", "Quantity", "Bias", "Coverage"]
-HEADER += ["Bias, design ignored", "Coverage, design ignored"]
+HEADER = ["Result", "Converged", "`exposed`", "`x`", f"Survival at {TIME:g}"]
 
 
-def lines(name, found):
-    """Every replicate counts, whether or not it converged."""
+def line(study, found):
+    """Each quantity's coverage and bias. Every replicate counts, whether or not it converged."""
+    cells = dict.fromkeys([*EFFECTS, "survival"], "")
+    for quantity, truth in truths(study.family).items():
+        estimate, lower, upper = np.array([each["answers"][quantity] for each in found]).T
+        covered = (lower <= truth) & (truth <= upper)
+        cells[quantity] = f"{covered.mean():.1%} ({estimate.mean() - truth:+.3f})"
     passed = f"{sum(each['converged'] for each in found)} of {len(found)}"
-    for at, (quantity, truth) in enumerate(truths(STUDIES[name][0]).items()):
-        line = [*(("", "") if at else (name, passed)), quantity]
-        for analysis in ("design", "ignored"):
-            estimate, lower, upper = np.array([each[analysis][quantity] for each in found]).T
-            covered = (lower <= truth) & (truth <= upper)
-            line += [f"{estimate.mean() - truth:+.3f}", f"{covered.mean():.1%}"]
-        yield line
+    return [f"`{study.family.__name__}` {study.how}", passed, *cells.values()]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--replicates", type=int, default=500, help="of each fit")
-    parser.add_argument("--posteriors", type=int, default=200, help="replicates of each posterior")
+    parser.add_argument("--replicates", type=int, help="in place of each study's own number")
     parser.add_argument("--only", default="", help="run the studies whose name holds this")
     parser.add_argument("--jobs", type=int, default=-1)
-    parser.add_argument("--publish", action="store_true", help="write the table into the docs")
+    parser.add_argument("--write", action="store_true", help="put the table into the docs")
     options = parser.parse_args()
+    if options.write and options.only:
+        parser.error("--write needs every study, so leave out --only.")
     table = []
     with joblib.parallel_config(n_jobs=options.jobs):
-        for name, study in STUDIES.items():
-            if options.only in name:
-                count = options.posteriors if study[2] == "posterior" else options.replicates
-                found = resumed(file_for("survey", name), partial(replicate, *study), count, SEED)
-                table += lines(name, found)
+        for study in STUDIES:
+            if options.only in study.name:
+                count, path = options.replicates or study.replicates, file_for("survey", study.name)
+                table.append(line(study, resumed(path, partial(replicate, study), count, SEED)))
     print(text := markdown(HEADER, table))
-    if options.publish:
+    if options.write:
         publish("surveys.md", "coverage", text)

@@ -11,8 +11,11 @@ from typer.testing import CliRunner
 import bayes_ic as bi
 from bayes_ic.cli import app
 from bayes_ic.data.rows import collapse
+from bayes_ic.engine.model import posterior_setup
 from bayes_ic.inference import survey
+from bayes_ic.inference.laplace import sample_laplace
 from bayes_ic.inference.resampling import resample, sandwich
+from bayes_ic.inference.survey_draws import with_design_spread
 from bayes_ic.results.result import internals
 from tests.support import mixed
 
@@ -295,6 +298,18 @@ def test_copies_within_a_unit_do_not_make_heft_add_knots_nor_the_misfit_warning_
     assert misfits(steep, dist="exponential", **design)
 
 
+def test_copies_within_a_unit_do_not_roughen_a_spline():
+    once, often = repeated_in_units(20)
+    formula, knots = "Interval(left, right) ~ x + g", np.linspace(0.2, 3, 10)
+    wanted, found, ignored = (
+        bi.SplinePH(formula, data, knots, **own).fit()
+        for data, own in ((once, {}), (often, WEIGHTED | {"cluster": "psu"}), (often, {}))
+    )
+    assert found.df == pytest.approx(wanted.df, abs=0.05) and ignored.df > wanted.df + 2
+    assert found.log_likelihood == pytest.approx(20 * wanted.log_likelihood, rel=1e-4)
+    assert "design effect, 20.07" in " ".join(repr(found).split())
+
+
 def test_the_design_effect_of_copies_is_their_number():
     fit = bi.Parametric(
         "Interval(left, right) ~ x", repeated_in_units()[1], cluster="psu", **WEIGHTED
@@ -331,11 +346,17 @@ def test_small_strata_are_not_corrected_as_if_the_sample_were_simple():
 # Posteriors
 
 
-def test_a_posterior_has_the_spread_of_the_sandwich(tmp_path):
-    post, fit = posterior(), weibull()
-    assert post.converged and "pseudo-posterior" in repr(post)
+def test_a_large_samples_posterior_has_the_spread_of_the_sandwich():
+    data = pd.concat([CAV.assign(stratum=CAV["stratum"] + 10 * at) for at in range(8)])
+    model = bi.Parametric(FORMULA, data, **DESIGN)
+    post, fit = model.sample(method="laplace", random_seed=1), model.fit()
     assert as_survreg(post)[1] == pytest.approx(as_survreg(fit)[1], rel=0.05)
     assert (np.abs(post.coef - fit.coef) < 0.2 * fit.summary()["se"]).all()
+
+
+def test_a_posterior_says_what_it_is_and_keeps_only_the_stretched_draws(tmp_path):
+    post = posterior()
+    assert post.converged and "pseudo-posterior" in repr(post)
     assert "log_likelihood" not in post.idata
     assert post.idata.posterior["beta"].std(["chain", "draw"], ddof=1).values == pytest.approx(
         post.summary()["se"]
@@ -344,20 +365,29 @@ def test_a_posterior_has_the_spread_of_the_sandwich(tmp_path):
     assert numbers(bi.load(tmp_path / "post.nc")) == pytest.approx(numbers(post))
 
 
-def test_the_design_changes_a_posteriors_spread_and_not_its_mean():
-    plain, surveyed = (
-        bi.Parametric(FORMULA, CAV.assign(weight=5), **own).sample(method="laplace", random_seed=1)
-        for own in ({}, DESIGN)
+def test_the_stretch_changes_the_spread_of_draws_and_not_their_mean():
+    target = posterior_setup(bi.Parametric(FORMULA, CAV, **DESIGN)).log_posterior
+    sampled = sample_laplace(target, 1000, 4, np.random.default_rng(1), lambda count: None)
+    before, after = sampled.draws, with_design_spread(target, sampled).draws
+    assert after.mean(axis=(0, 1)) == pytest.approx(before.mean(axis=(0, 1)), rel=1e-6)
+    assert after.std(axis=(0, 1)) != pytest.approx(before.std(axis=(0, 1)), rel=0.02)
+
+
+def test_copies_within_a_unit_do_not_outweigh_a_prior():
+    once, often = repeated_in_units()
+    formula, priors = "Interval(left, right) ~ x", {"beta": bi.Prior("Normal", sigma=0.05)}
+    wanted, found = (
+        bi.Parametric(formula, data, priors=priors, **own).sample(method="laplace", random_seed=1)
+        for data, own in ((once, {}), (often, WEIGHTED | {"cluster": "psu"}))
     )
-    assert surveyed.coef.to_numpy() == pytest.approx(plain.coef, rel=1e-6)
-    assert surveyed.summary()["se"].to_numpy() != pytest.approx(plain.summary()["se"], rel=0.02)
+    assert found.coef.to_numpy() == pytest.approx(wanted.coef, rel=0.02)
 
 
 @pytest.mark.parametrize("family", [bi.SplinePH, bi.CoxPH])
 def test_copies_within_a_unit_do_not_narrow_a_posterior(family):
     once, often = repeated_in_units()
     formula, options = "Interval(left, right) ~ x + g", {"method": "laplace", "random_seed": 1}
-    post = family(formula, often, cluster="psu", **WEIGHTED).sample(**options)
+    post = family(formula, often, cluster="psu", **WEIGHTED).sample(3000, **options)
     wanted = bi.SplinePH(formula, once).fit(se="robust")
     assert post.summary()["se"].to_numpy() == pytest.approx(wanted.summary()["se"], rel=0.1)
 

@@ -108,7 +108,7 @@ class Rows(Subjects):
     weight: Array
     #: The independent unit that each row belongs to, where rows are not independent.
     cluster: Array | None = None
-    #: A sampling design has all three. The weights are positive, with a mean of 1 over subjects.
+    #: A sampling design has all three. The weights are positive, and average 1 unless discounted.
     sampling_weight: Array | None = None
     sampling_stratum: Array | None = None
     survey: Survey | None = None
@@ -145,6 +145,16 @@ class Rows(Subjects):
             return self
         design: dict[str, Any] = dict.fromkeys(["sampling_weight", "sampling_stratum", "survey"])
         return replace(self, weight=self.copies, **design)
+
+    def discounted(self, factor: float) -> "Rows":
+        """The same sample and design, with a log-likelihood that is divided by ``factor``."""
+        assert self.survey is not None and self.sampling_weight is not None
+        return replace(
+            self,
+            weight=self.weight / factor,
+            sampling_weight=self.sampling_weight / factor,
+            survey=replace(self.survey, scale=self.survey.scale * factor),
+        )
 
     @cached_property
     def exact(self) -> Array:

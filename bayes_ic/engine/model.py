@@ -2,8 +2,10 @@
 
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from copy import copy
 from dataclasses import fields
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import TYPE_CHECKING, Any, ClassVar, Unpack
 
 from bayes_ic import catalogue
@@ -15,6 +17,8 @@ from bayes_ic.data.observations import Observations, Roles
 from bayes_ic.data.validation import observe
 from bayes_ic.engine import external, fitting, sampling
 from bayes_ic.engine.arguments import Shared, refuse_terms, refuse_unhonoured, with_shared_arguments
+from bayes_ic.engine.design_effect import discount_of, discounted, restored
+from bayes_ic.engine.estimates import Estimate
 from bayes_ic.engine.fitting import FitOptions
 from bayes_ic.engine.groups import check_groups, with_effects
 from bayes_ic.engine.sampling import SampleOptions, Sampler
@@ -164,7 +168,7 @@ class Model(ABC):
         refuse_terms(type(self), self._family, method, self._data)
         check_groups(self._data, se in ("robust", "bootstrap") or n_boot is not None)
         model = self._for_method(method)
-        estimator = getattr(model, "_fit_" + method.replace("-", "_"))
+        estimator = model._estimator(method)  # noqa: SLF001
         known = inspect.signature(estimator).parameters
         if unknown := [name for name in options if name not in known]:
             raise ValueError(
@@ -180,6 +184,23 @@ class Model(ABC):
             model._description,  # noqa: SLF001
             self._fit_class,
         )
+
+    def _estimator(self, method: str) -> Callable[..., Estimate]:
+        """One that chooses its own smoothing or knots sees a survey at its effective size."""
+        name, data = "_fit_" + method.replace("-", "_"), self._data
+        plain: Callable[..., Estimate] = getattr(self, name)
+        adapts = method in self._family.adaptive or data.design.extras.smooths
+        if data.table.survey is None or not adapts:
+            return plain
+
+        @wraps(plain)
+        def at_effective_size(**options: Any) -> Estimate:
+            discount = discount_of(self._posterior(PriorChoices(None)).log_posterior)
+            model = copy(self)
+            model._data = discounted(data, discount)  # noqa: SLF001
+            return restored(getattr(model, name)(**options), discount)
+
+        return at_effective_size
 
     def _refuse_unweighted(self, method: str) -> None:
         unable = self._family.without_survey

@@ -9,12 +9,13 @@ import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.catalogue import Family
+from bayes_ic.engine.design_effect import discount_of
 from bayes_ic.engine.fitting import recorded
 from bayes_ic.engine.misfit import misfit, noting_start
 from bayes_ic.engine.predictor import with_edf
 from bayes_ic.engine.small_strata import crowded_warning, likely_bias
 from bayes_ic.engine.specification import PosteriorSetup
-from bayes_ic.engine.survey import POSTERIOR_NOTE, few_degrees
+from bayes_ic.engine.survey import few_degrees, posterior_note
 from bayes_ic.engine.verdicts import rounded_times
 from bayes_ic.errors import ConvergenceWarning, DataError, choose, listed, warn, whole_number
 from bayes_ic.inference import diagnostics
@@ -146,13 +147,26 @@ def sample(
 ) -> "Judged":
     rng = np.random.default_rng(options.random_seed)
     with sound_posterior():
+        if setup.data.rows.survey is not None:
+            return _sample_survey(setup, options, sampler or _draw, rng)
         sampled, notes = (sampler or _draw)(setup.log_posterior, options, rng)
         with waiting("Judging the draws", options.progressbar):
-            found = judged(setup, sampled, notes)
-            if setup.data.rows.survey is None:
-                return found
-            stretched = with_design_spread(setup.log_posterior, sampled)
-            return replace(found, sampled=stretched, notes=[*notes, POSTERIOR_NOTE])
+            return judged(setup, sampled, notes)
+
+
+def _sample_survey(
+    setup: PosteriorSetup, options: SampleOptions, sampler: Sampler, rng: np.random.Generator
+) -> "Judged":
+    """The design effect sets the data against the priors; the sandwich then sets the spread."""
+    weighted = setup.log_posterior
+    with waiting("Finding the design effect", options.progressbar):
+        discount = discount_of(weighted)
+    target = replace(weighted, rows=weighted.rows.discounted(discount))
+    setup = replace(setup, log_posterior=target)
+    sampled, notes = sampler(target, options, rng)
+    with waiting("Judging the draws", options.progressbar):
+        found = judged(setup, sampled, [*notes, posterior_note(discount)])
+        return replace(found, sampled=with_design_spread(target, sampled))
 
 
 @contextmanager

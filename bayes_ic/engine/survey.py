@@ -4,16 +4,20 @@ import numpy as np
 from scipy import special
 
 from bayes_ic.data.observations import Observations
+from bayes_ic.engine.design_effect import scaling
 from bayes_ic.inference.survey import degrees_of_freedom
 
 #: Below this many degrees of freedom, normal limits of 95% cover less than 94%.
 FEW_DEGREES = 30
 
-POSTERIOR_NOTE = (
-    "This is a pseudo-posterior: the likelihood has the sampling weights, scaled to the number of "
-    "subjects, and the draws are stretched about their mean to the design's sandwich covariance "
-    "(Williams and Savitsky, 2021). The diagnostics are those of the draws before that."
-)
+
+def posterior_note(discount: float) -> str:
+    return (
+        "This is a pseudo-posterior. Its likelihood has the sampling weights, "
+        f"{scaling(discount)}. The draws are then stretched about their mean to the design's "
+        "sandwich covariance (Williams and Savitsky, 2021); the diagnostics are those of the draws "
+        "before that."
+    )
 
 
 def few_degrees(data: Observations) -> list[str]:

@@ -86,6 +86,7 @@ class AFT(Model):
         title="Semiparametric accelerated failure time",
         effect="aft",
         sentence="The spread of log event times has no assumed shape.",
+        adaptive=("smooth",),
         supports=USUAL - {"strata"} | SURVEY,
         without_survey=("rabinowitz", "li-pu", "rank", "ritov"),
         any_terms=("smooth",),

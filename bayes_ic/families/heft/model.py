@@ -36,8 +36,6 @@ from bayes_ic.families.heft.search import FLOORS, FittedKnots, KnotSearch, fit_k
 from bayes_ic.hazards.power_start import EARLY_SHAPE, PowerStart
 from bayes_ic.hazards.spline import SplineHazard, TabulatedHazard
 from bayes_ic.inference.newton import Maximum
-from bayes_ic.inference.survey import design_effect
-from bayes_ic.likelihood import likelihood
 from bayes_ic.parameters.priors import Prior, PriorChoices
 from bayes_ic.parameters.reported import Reported, each_of, single
 from bayes_ic.results.fitted import Fitted
@@ -102,6 +100,7 @@ class HEFT(Model):
         title="Flexible-tail proportional hazards",
         effect="ph",
         sentence="The baseline hazard is a spline, with a power for each tail.",
+        adaptive=("stepwise",),
         supports=USUAL | PATHS | SURVEY,
         fit_only=("penalty",),
         any_terms=("stepwise",),
@@ -173,20 +172,9 @@ class HEFT(Model):
         model = self._specify(self._knots)
         return [fit_knots(self._knots, model, rows, model.start)]
 
-    def _design_effect(self, path: list[FittedKnots]) -> float:
-        """By how much a sampling design inflates the gain from a knot that is not needed."""
-        rows, largest = self._data.rows, max(path, key=lambda step: step.df)
-        if rows.survey is None or len(path) == 1:
-            return 1.0
-        scores = likelihood.scores(largest.model.regression, rows, largest.found.theta)
-        # A few units can give a small one by chance, which would let in every knot.
-        return max(1.0, design_effect(largest.found.covariance, scores, rows))
-
     def _fit_stepwise(self) -> Estimate:
-        path = self._path()
-        inflation = self._design_effect(path)
-        penalty = self._own["penalty"] or np.log(self._data.rows.count / inflation)
-        scores = [penalty * step.df - 2 * step.found.likelihood.value / inflation for step in path]
+        path, penalty = self._path(), self._own["penalty"] or np.log(self._data.rows.count)
+        scores = [penalty * step.df - 2 * step.found.likelihood.value for step in path]
         chosen = path[int(np.argmin(scores))]
         knots, model = chosen.knots if len(chosen.knots) > 3 else np.empty(0), chosen.model
         table = {
@@ -201,22 +189,16 @@ class HEFT(Model):
 
         estimate = model.at_maximum(chosen.found, refit, details)
         df = estimate.df if self._data.design.extras.smooths else chosen.df
-        estimate = self._over_rivals(replace(estimate, df=df), chosen, path, inflation)
+        estimate = self._over_rivals(replace(estimate, df=df), chosen, path)
         estimate.interpretation.notes.extend(_notes(chosen, knots))
-        if inflation > 1:
-            estimate.interpretation.notes.append(
-                "To choose the knots, the weights were scaled to the number of subjects, and the "
-                f"log-likelihood and that number divided by the design effect, {inflation:.2f}."
-            )
         return estimate
 
     def _over_rivals(
-        self, estimate: Estimate, chosen: FittedKnots, path: list[FittedKnots], inflation: float
+        self, estimate: Estimate, chosen: FittedKnots, path: list[FittedKnots]
     ) -> Estimate:
         """The same estimate, with limits that allow for the knots that it might have had."""
         steps = [chosen, *(step for step in path if step is not chosen and _is_firm(step))]
-        fits = [(step.found.likelihood.value / inflation, step.df) for step in steps]
-        steps, shares = likely_rivals(steps, fits)
+        steps, shares = likely_rivals(steps, [(s.found.likelihood.value, s.df) for s in steps])
         union = self._specify(chosen.knots, rivals=[step.knots for step in steps[1:]])
         places, embeddings = union.regression.places, []
         for at, step in enumerate(steps):

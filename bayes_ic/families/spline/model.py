@@ -106,6 +106,7 @@ class SplinePH(Model):
         sentence="The baseline hazard is a smooth curve whose smoothness the data choose.",
         supports=USUAL | PATHS | SURVEY,
         any_terms=("reml",),
+        adaptive=("reml", "poisson"),
         nesting=Nesting(("reml",), objection=_other_scale),
     )
 
