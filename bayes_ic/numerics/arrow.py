@@ -113,7 +113,7 @@ class Arrow:
         other = np.asarray(other)
         columns = other[:, None] if other.ndim == 1 else other
         shared, own = columns[self.layout.shared], columns[self.layout.own]
-        top = self.corner @ shared + np.tensordot(self.border, own, [(0, 1), (0, 1)])
+        top = self.corner @ shared + np.tensordot(self.border, own, ((0, 1), (0, 1)))
         found = self.layout.joined(top, self.border @ shared + self.blocks @ own)
         return found.reshape(other.shape)
 
@@ -131,7 +131,7 @@ class Arrow:
     def _reduced(self, roots: Array) -> tuple[Array, Array]:
         """From roots of the blocks' inverses: the Schur complement, and how the strata follow."""
         half = roots.mT @ self.border
-        return self.corner - np.tensordot(half, half, [(0, 1), (0, 1)]), -roots @ half
+        return self.corner - np.tensordot(half, half, ((0, 1), (0, 1))), -roots @ half
 
     def _completed(self, roots: Array, follows: Array, corner_root: Array) -> _Root:
         return _Root(roots, self.layout.joined(corner_root, follows @ corner_root))

@@ -51,7 +51,7 @@ class BlockCovariance:
         matrix = np.pad(matrix, [(0, 0), (0, len(self) - matrix.shape[1])])
         first, last = np.split(matrix, [len(self.common)], axis=1)
         moves, own = first @ self.common, first.T[self.own]
-        found = np.tensordot(own, self.blocks @ own, [(0, 1), (0, 1)]) + moves @ moves.T
+        found = np.tensordot(own, self.blocks @ own, ((0, 1), (0, 1))) + moves @ moves.T
         return np.asarray(found + (last * np.nan_to_num(self.trailing)) @ last.T)
 
     @cached_property

@@ -23,6 +23,7 @@ from bayes_ic.results.drawing import MAX_CURVES, plotted_rows
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.fitted import Description, Fitted
 from bayes_ic.results.groups import held
+from bayes_ic.results.pooled import Pooled
 from bayes_ic.results.pooled_fit import PooledFit
 from bayes_ic.results.result import Result, forecaster, internals, printed_sections
 from bayes_ic.results.term_effects import smoothed
@@ -153,7 +154,7 @@ def _terms(results: dict[str, Result]) -> Iterator[Picture]:
     """Each smooth covariate's effect, and each result's groups."""
     sharing: dict[tuple[str, str, str], dict[str, Result]] = {}
     for name, result in results.items():
-        data = internals(result).data
+        data = forecaster(result).described.data
         for term in smoothed(data):
             sharing.setdefault((term, result.effect, data.fingerprint), {})[name] = result
     for (term, *_), able in sharing.items():
@@ -161,7 +162,8 @@ def _terms(results: dict[str, Result]) -> Iterator[Picture]:
             caption = f"The effect of {term}, with pointwise limits. Ticks show the data's values."
             yield Picture.of_axes(caption, partial(_overlay_effect, results=together, term=term))
     for name, result in results.items():
-        if count := sum(len(own.effects) for own in internals(result).data.groupings):
+        groupings = [] if isinstance(result, Pooled) else internals(result).data.groupings
+        if count := sum(len(own.effects) for own in groupings):
             caption = f"Each group's own effect, shrunk towards 0, by {name}."
             yield Picture.of(caption, partial(_groups, result=result, count=count))
 

@@ -1,7 +1,7 @@
 """A frequentist result."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +14,6 @@ from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.result import Result, effect_table
 from bayes_ic.results.spreads import fitted_spreads
 from bayes_ic.results.uncertainty import Draws, critical
-from bayes_ic.terms.groups import GroupTerm
-from bayes_ic.terms.integrated import IntegratedEffects
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -149,9 +147,8 @@ class Fit(Result):
                 p=2 * special.ndtr(-np.abs(centre / se)),
             )
 
-    def _spreads(self, term: GroupTerm, level: float) -> pd.DataFrame:
-        places, errors = self._fitted.interpretation.places, self._fitted.uncertainty
-        names, figures = fitted_spreads(cast(IntegratedEffects, term), places, errors, level)
+    def _spreads(self, level: float) -> pd.DataFrame:
+        names, figures = fitted_spreads(self._fitted, level)
         return effect_table(names, **figures, p=np.nan)
 
     def _sections(self) -> list[Section]:

@@ -145,7 +145,7 @@ class PlotMethods(ABC):
     ) -> Any:
         fitted = self._forecaster.described
         term = term or term_effects.only_term(fitted.data)
-        shown, base = term_effects.settings(fitted.data, term, None, reference, newdata)
+        shown, base = term_effects.settings(self._forecaster, term, None, reference, newdata)
         effect = partial(self.partial_effect, term, None, reference, newdata=newdata)
         tables = [effect(level=own) for own in look.levels]
         return drawing.plot_effect(fitted, shown, base, tables, ax, look)

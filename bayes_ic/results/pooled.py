@@ -3,6 +3,7 @@
 import re
 from abc import abstractmethod
 from collections import defaultdict
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, NoReturn
@@ -86,6 +87,10 @@ class Pooled(Result):
     def _table(self, quantities: ReportedTable, level: float) -> pd.DataFrame:
         raise TypeError("Each table has its own quantities.")
 
+    def _table_of(self, rows: Callable[[Fitted], ReportedTable], level: float) -> pd.DataFrame:
+        check_level(level)
+        return self._pooled_table(list(map(rows, self._forecaster.members)), level)
+
     @abstractmethod
     def _pooled_table(self, each: list[ReportedTable], level: float) -> pd.DataFrame: ...
 
@@ -158,7 +163,7 @@ class Pooled(Result):
         check_level(level)
         each = self._reported("parameters")
         table = without_ratios(self._pooled_table(each, level), each[0].positive)
-        return table.rename_axis("parameter")
+        return self._with_spreads(table, level)
 
     def _plot_resamples(self, ax: Any) -> NoReturn:
         raise ValueError(f"A pooled result has no resamples. {_ONE_TABLE}")
@@ -172,8 +177,8 @@ class Pooled(Result):
             found.append(coefficient_section(described, self.summary()))
         else:
             found.append(Section("Estimates", ["See survival(), quantile() and contrast()."]))
-        if self._agreement.parameters:
-            found.append(parameter_section(self.parameters()))
+        if len(parameters := self.parameters()):
+            found.append(parameter_section(parameters))
         found += self._sections()
         notes = gathered([fitted.interpretation.notes for fitted in members])
         if notes := notes + self._agreement.notes:

@@ -1,5 +1,6 @@
 """The fits of several imputed tables, as one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from bayes_ic.results.fit import Fit
 from bayes_ic.results.pooled import POOLED_FIELDS, Pooled
 from bayes_ic.results.result import effect_table, internals
 from bayes_ic.results.rubin import Combined
+from bayes_ic.results.spreads import fitted_spreads
 
 
 def _complete_df(fit: Fit) -> float:
@@ -80,18 +82,54 @@ class PooledFit(Pooled):
     def _pooled_table(self, each: list[ReportedTable], level: float) -> pd.DataFrame:
         rows, (estimates, within) = each[0], self._moments(each)
         variances = np.maximum(np.diagonal(within, axis1=1, axis2=2), 0.0)
-        found = Combined.of(estimates, variances, self._complete_df)
-        margin = found.margin(level)
-        # One SD at zero would drag a mean of logs down to nothing.
-        plain_mean = rows.natural(estimates).mean(axis=0)
-        estimate = np.where(np.isnan(found.se), plain_mean, rows.natural(found.estimate))
+
+        def slope(values: Array) -> Array:
+            return np.where(rows.positive, values, 1.0)
+
+        return self._by_rubin(rows.names, estimates, variances, rows.natural, slope, level)
+
+    def _spreads(self, level: float) -> pd.DataFrame:
+        """SDs are pooled as logs, and correlations as Fisher's z."""
+        spreads = [fitted_spreads(own, level) for own in self._forecaster.members]
+        names, each = zip(*spreads, strict=True)
+        values, errors = (np.array([own[key] for own in each]) for key in ("estimate", "se"))
+        is_sd = np.array([not name.startswith("cor[") for name in names[0]])
+
+        def natural(working: Array) -> Array:
+            return np.where(is_sd, np.exp(working), np.tanh(working))
+
+        def slope(values: Array) -> Array:
+            return np.where(is_sd, values, 1 - values**2)
+
         with np.errstate(all="ignore"):
+            working = np.where(is_sd, np.log(values), np.arctanh(values))
+            variances = (errors / slope(values)) ** 2
+        return self._by_rubin(names[0], working, variances, natural, slope, level)
+
+    def _by_rubin(
+        self,
+        names: list[str],
+        estimates: Array,
+        variances: Array,
+        natural: Callable[[Array], Array],
+        slope: Callable[[Array], Array],
+        level: float,
+    ) -> pd.DataFrame:
+        """From each table's figures on a working scale, which ``natural`` undoes.
+
+        ``slope`` is that function's, given its value.
+        """
+        found = Combined.of(estimates, variances, self._complete_df)
+        centre, margin = found.estimate, found.margin(level)
+        with np.errstate(all="ignore"):
+            # One SD at zero would drag a mean of logs down to nothing.
+            plain_mean = natural(estimates).mean(axis=0)
             return effect_table(
-                rows.names,
-                estimate=estimate,
-                se=np.where(rows.positive, found.se * estimate, found.se),
-                lower=rows.natural(found.estimate - margin),
-                upper=rows.natural(found.estimate + margin),
+                names,
+                estimate=np.where(np.isnan(found.se), plain_mean, natural(centre)),
+                se=found.se * slope(natural(centre)),
+                lower=natural(centre - margin),
+                upper=natural(centre + margin),
                 p=found.p,
                 df=found.df,
                 fmi=found.fmi,

@@ -1,5 +1,6 @@
 """The posteriors of several imputed tables, as one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.pooled import POOLED_FIELDS, UNSETTLED, Pooled, gathered
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.result import effect_table
+from bayes_ic.results.spreads import Correlations
 from bayes_ic.results.uncertainty import quantiles
 
 _LEAST_IS_WORST = "min_ess_bulk", "min_ess_tail", "effective_size"
@@ -85,7 +87,12 @@ class PooledPosterior(Pooled):
             np.mean([own.probability(term, ratio_below, ratio_above) for own in self.results])
         )
 
-    def _pooled_table(self, each: list[ReportedTable], level: float) -> pd.DataFrame:
+    def _spreads(self, level: float) -> pd.DataFrame:
+        return self._pooled_table(list(map(Correlations.of, self._forecaster.members)), level)
+
+    def _pooled_table(
+        self, each: Sequence[ReportedTable | Correlations], level: float
+    ) -> pd.DataFrame:
         runs = [fitted.posterior.sampled for fitted in self._forecaster.members]
         drawn = [rows(run.draws) for rows, run in zip(each, runs, strict=True)]
         values = np.concatenate([np.concatenate(chains) for chains in drawn])

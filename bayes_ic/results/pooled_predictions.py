@@ -146,11 +146,13 @@ class PooledForecaster(Forecaster):
                 found[name] = np.quantile(values, 0.5, axis=1, method="inverted_cdf")
         return found
 
-    def scenario(self, newdata: NewData, options: Options, compared: bool = False) -> Scenario:
+    def scenario(
+        self, newdata: NewData, options: Options, compared: bool = False, joint: bool = False
+    ) -> Scenario:
         if newdata is None and _takes_typical(options):
             newdata = self.typical()
         own = options | {"simultaneous": False}
-        cases = [scenario(fitted, newdata, own, compared) for fitted in self.members]
+        cases = [scenario(fitted, newdata, own, compared, joint) for fitted in self.members]
         return self._pooled(cases, options)
 
     def pair(self, a: Table, b: Table, options: Options) -> Scenario:

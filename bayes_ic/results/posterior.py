@@ -23,7 +23,6 @@ from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.result import Result, effect_table
 from bayes_ic.results.spreads import Correlations
 from bayes_ic.results.uncertainty import check_level, quantiles
-from bayes_ic.terms.groups import GroupTerm
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -83,8 +82,8 @@ class Posterior(Result):
     def _label(self) -> str:
         return "Bayes"
 
-    def _spreads(self, term: GroupTerm, level: float) -> pd.DataFrame:
-        return self._table(Correlations(term, self._fitted.interpretation.places), level)
+    def _spreads(self, level: float) -> pd.DataFrame:
+        return self._table(Correlations.of(self._fitted), level)
 
     def _table(self, quantities: ReportedTable | Correlations, level: float) -> pd.DataFrame:
         check_level(level)

@@ -1,8 +1,9 @@
 """The questions that a frequentist fit and a posterior both answer."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +13,7 @@ from bayes_ic.data import limits
 from bayes_ic.errors import whole_number
 from bayes_ic.files import PathLike, write
 from bayes_ic.inference.resampling import Seed
+from bayes_ic.parameters.reported import ReportedTable
 from bayes_ic.results import display
 from bayes_ic.results.display import Section
 from bayes_ic.results.docstrings import with_shared_text
@@ -22,7 +24,6 @@ from bayes_ic.results.prediction_methods import PredictionMethods
 from bayes_ic.results.term_methods import TermMethods
 from bayes_ic.results.unknown_effects import with_effects_drawn
 from bayes_ic.storage.netcdf import netcdf_bytes
-from bayes_ic.terms.groups import GroupTerm, group_term
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -41,8 +42,20 @@ class Result(PredictionMethods, TermMethods, PlotMethods):
     _fitted: Fitted
 
     @abstractmethod
-    def _spreads(self, term: GroupTerm, level: float) -> pd.DataFrame:
+    def _table(self, quantities: ReportedTable, level: float) -> pd.DataFrame: ...
+
+    def _table_of(self, rows: Callable[[Fitted], ReportedTable], level: float) -> pd.DataFrame:
+        return self._table(rows(self._fitted), level)
+
+    @abstractmethod
+    def _spreads(self, level: float) -> pd.DataFrame:
         """The SDs and correlations of the random effects, as far as no table reports them."""
+
+    def _with_spreads(self, table: pd.DataFrame, level: float) -> pd.DataFrame:
+        if self._forecaster.described.data.groupings:
+            spreads = self._spreads(level)
+            table = pd.concat([table, without_ratios(spreads, np.ones(len(spreads), dtype=bool))])
+        return table.rename_axis("parameter")
 
     @abstractmethod
     def _sections(self) -> list[Section]:
@@ -131,12 +144,7 @@ class Result(PredictionMethods, TermMethods, PlotMethods):
         """
         quantities = self._fitted.interpretation.parameters
         table = without_ratios(self._table(quantities, level), quantities.positive)
-        if self._fitted.data.groupings:
-            spreads = self._spreads(
-                cast(GroupTerm, group_term(self._fitted.regression.terms)), level
-            )
-            table = pd.concat([table, without_ratios(spreads, np.ones(len(spreads), dtype=bool))])
-        return table.rename_axis("parameter")
+        return self._with_spreads(table, level)
 
     @with_shared_text
     def impute(self, draws: int = 20, random_seed: Seed = None) -> pd.DataFrame:

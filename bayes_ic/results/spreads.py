@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.results.uncertainty import Uncertainty, critical
-from bayes_ic.terms.groups import GroupTerm
+from bayes_ic.results.fitted import Fitted
+from bayes_ic.results.uncertainty import critical
+from bayes_ic.terms.groups import GroupTerm, group_term
 from bayes_ic.terms.integrated import SPREAD, IntegratedEffects
 
 #: An SD that moves the predictor by less than this is 0, and a correlation so near 1 is 1.
@@ -31,6 +33,11 @@ class Correlations:
 
     term: GroupTerm
     places: Mapping[str, slice]
+
+    @classmethod
+    def of(cls, fitted: Fitted) -> "Correlations":
+        term = cast(GroupTerm, group_term(fitted.regression.terms))
+        return cls(term, fitted.interpretation.places)
 
     @property
     def names(self) -> list[str]:
@@ -63,21 +70,21 @@ def boundary_notes(term: IntegratedEffects, root: Array) -> list[str]:
     return notes
 
 
-def fitted_spreads(
-    term: IntegratedEffects, places: Mapping[str, slice], errors: Uncertainty, level: float
-) -> tuple[list[str], dict[str, Array]]:
+def fitted_spreads(fitted: Fitted, level: float) -> tuple[list[str], dict[str, Array]]:
     """Names, and the estimates with their errors and limits.
 
     An SD's limits are Wald's for asinh(sd / se). That is its log when it is well away from 0, and
     yet gives an SD of 0 an upper limit. A correlation's are Wald's for Fisher's z.
     """
+    correlations, errors = Correlations.of(fitted), fitted.uncertainty
+    term, places = cast(IntegratedEffects, correlations.term), correlations.places
     theta, place, z = errors.theta, places[SPREAD], critical(level)
     root, (rows, columns) = term.root(theta[None], places)[0], term.entries
     zero, sd = _is_zero(term, root), np.linalg.norm(root, axis=1)
     direction = np.where(zero[:, None], np.eye(len(sd)), root / np.maximum(sd, 1e-300)[:, None])
     slopes = np.zeros((len(sd), place.stop))
     slopes[rows, np.arange(place.start, place.stop)] = direction[rows, columns] / term.units[rows]
-    correlations, steps = Correlations(term, places), 1e-6 * np.eye(place.stop, len(theta))
+    steps = 1e-6 * np.eye(place.stop, len(theta))
     moves = (correlations(theta + steps) - correlations(theta - steps)).T / 2e-6
     errors_of = np.diag(errors.covariance(np.vstack([slopes, np.nan_to_num(moves)])))
     se, se_of_cor = np.split(np.sqrt(errors_of.clip(0)), [len(sd)])

@@ -19,6 +19,7 @@ from bayes_ic.inference.survey import degrees_of_freedom, wald_p
 from bayes_ic.parameters.blocks import span
 from bayes_ic.parameters.reported import ReportedTable
 from bayes_ic.results.fitted import Fitted
+from bayes_ic.results.forecaster import Forecaster
 from bayes_ic.terms.smooth import SmoothTerm
 
 _POINTS = 101
@@ -55,10 +56,11 @@ def only_term(data: Observations) -> str:
 
 
 def settings(
-    data: Observations, name: str, at: ArrayLike | None, reference: Any, others: Table | None
+    source: Forecaster, name: str, at: ArrayLike | None, reference: Any, others: Table | None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The covariate's values beside those that modify its effect; and the same at its reference."""
-    design, usual = data.design, new.typical(data).iloc[:1]
+    data, usual = source.described.data, source.typical().iloc[:1]
+    design = data.design
     choose("term", name, design.terms.variables)
     partners = _partners(data, name)
     if others is None:

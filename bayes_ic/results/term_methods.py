@@ -1,6 +1,7 @@
 """What every result says of its terms: a covariate's effect, its smooths, and its groups."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import pandas as pd
@@ -11,6 +12,7 @@ from bayes_ic.parameters.reported import ReportedTable
 from bayes_ic.results import term_effects
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.fitted import Fitted
+from bayes_ic.results.forecaster import Forecaster
 from bayes_ic.results.group_effects import group_effects
 from bayes_ic.results.predictions import beside
 
@@ -22,8 +24,12 @@ class TermMethods(ABC):
 
     _fitted: Fitted
 
+    @property
     @abstractmethod
-    def _table(self, quantities: ReportedTable, level: float) -> pd.DataFrame: ...
+    def _forecaster(self) -> Forecaster: ...
+
+    @abstractmethod
+    def _table_of(self, rows: Callable[[Fitted], ReportedTable], level: float) -> pd.DataFrame: ...
 
     @with_shared_text
     def partial_effect(
@@ -68,8 +74,8 @@ class TermMethods(ABC):
         >>> fit.partial_effect("donor_age", at=[20, 40], reference=30)["ratio"].round(1).tolist()
         [0.7, 1.3]
         """
-        shown, base = term_effects.settings(self._fitted.data, term, at, reference, newdata)
-        table = self._table(term_effects.differences(self._fitted, shown, base), level)
+        shown, base = term_effects.settings(self._forecaster, term, at, reference, newdata)
+        table = self._table_of(lambda own: term_effects.differences(own, shown, base), level)
         return beside(shown, table[EFFECT_COLUMNS].reset_index(drop=True))
 
     def smooths(self) -> pd.DataFrame:
