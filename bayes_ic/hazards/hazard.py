@@ -27,6 +27,8 @@ class Hazard(ABC):
 
     #: What happens after the last observed time, in words.
     tail = "the fitted law is extended"
+    #: Whether its curves take a Jet of several etas for each subject, or only of one at a time.
+    takes_alternatives = True
 
     @property
     def proportional(self) -> bool:

@@ -54,6 +54,8 @@ class MixtureHazard(Hazard):
     #: Maps the parameters to the log weights, less those of the normal law.
     columns: Array
 
+    takes_alternatives = False
+
     @property
     def sizes(self) -> Sizes:
         return {"tilt": 1, "curvature": 1, "bend": self.columns.shape[1] - 2}
@@ -112,7 +114,8 @@ class MixtureHazard(Hazard):
     def _expanded(self, z: Any, weights: Jet, with_density: bool) -> tuple[Jet, Any]:
         """H and the log density in z as Jets, which have no axis for the components."""
         unit, mix = self.component_scale, weights.value
-        after, odds, beyond = self._components(ARRAYS, z.value if isinstance(z, Jet) else z)
+        place = z.value if isinstance(z, Jet) else z
+        after, odds, beyond = self._components(ARRAYS, place.ravel())
         before = after * odds[:, None] * self._shifts
         density, survival = after * before / unit, after @ mix
         slope = density * (after - before) / unit
@@ -120,7 +123,7 @@ class MixtureHazard(Hazard):
         level = np.where(survival[:, None] > 0.5, -before, after)
         fading = np.exp(np.minimum(beyond, 0.0))
         cumulative = _mixed(z, weights, level, -density, -slope).apply(
-            self._cumulative(ARRAYS, mix, after, odds, beyond),
+            self._cumulative(ARRAYS, mix, after, odds, beyond).reshape(place.shape),
             -fading / survival,
             fading / survival**2,
         )
@@ -145,4 +148,4 @@ def _mixed(z: Any, weights: Jet, value: Array, first: Array, second: Array) -> J
         return total
     slope = Mapped(first @ weights.value, first, weights)
     quadratic = [(z, slope, 1.0), (z, z, second @ weights.value / 2)]
-    return Elementwise(total.value, [(total, 1.0), (z, slope.value)], quadratic)
+    return Elementwise(total.value.reshape(z.value.shape), [(total, 1.0), (z, slope.value)], quadratic)

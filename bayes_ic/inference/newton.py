@@ -96,12 +96,11 @@ def compact_inverse(information: Symmetric) -> Covariance:
 
 
 def log_determinant(information: Symmetric) -> float:
-    """NaN if the determinant is not positive."""
+    """NaN unless the matrix is positive definite."""
     if isinstance(information, Arrow):
         return information.log_determinant()
-    with np.errstate(invalid="ignore"):
-        sign, found = np.linalg.slogdet(information)
-    return float(found) if sign > 0 else np.nan
+    root, failed = lapack.dpotrf(information)
+    return np.nan if failed else float(2 * np.log(np.diag(root)).sum())
 
 
 def _ridge(least: float, most: float) -> float:

@@ -67,6 +67,8 @@ def sample_nuts(
     # Blocks that cannot be rotated, or that share information, keep correlations to be learnt.
     blocks = geometry.target.space.random
     tangled = len(blocks) > 1 or any(block.spread is not None for block in blocks)
+    # Among many groups' effects, learning them costs several times what it gains.
+    tangled &= geometry.target.rows.group is None or size <= 100
     # nutpie's own bar is drawn only on a terminal or in a notebook.
     with threads.serial_blas(), waiting("Sampling", progressbar and not is_live()):
         sampler = nutpie.sample(

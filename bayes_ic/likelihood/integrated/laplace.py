@@ -74,4 +74,8 @@ class Laplace(Integral):
         with np.errstate(all="ignore"):
             exact = self._differences(theta, gradient, range(len(theta)))
         if np.isfinite(exact).all():
-            self._correction = self._correction + (exact + exact.T) / 2 - hessian
+            # Each entry is found twice. The smaller gradient has the less rounding error, which
+            # would swamp the curvature along a parameter that is running away.
+            size = np.abs(np.diag(hessian)) + 1e-300
+            exact *= size[:, None] / (size[:, None] + size)
+            self._correction = self._correction + exact + exact.T - hessian

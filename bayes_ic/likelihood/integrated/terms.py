@@ -69,9 +69,17 @@ class ShiftedTerms:
         self.rows = rows.take(self.order)
         ends = np.cumsum([len(own.index) for own in self.contributions]).tolist()
         self.parts = list(map(slice, [0, *ends], ends))
+        self._repeated: dict[int, ShiftedTerms] = {}
 
     def at(self, theta: Array) -> "TermsAt":
         return TermsAt(self, theta)
+
+    def repeated(self, times: int) -> "ShiftedTerms":
+        """Each of its parts holds the same part of these rows, so many times over."""
+        if times not in self._repeated:
+            copies = self.rows.take(np.tile(np.arange(len(self.rows)), times))
+            self._repeated[times] = ShiftedTerms(self.regression, copies)
+        return self._repeated[times]
 
 
 class TermsAt:
@@ -98,39 +106,50 @@ class TermsAt:
         return found
 
     def expanded(self, shifts: Array) -> "Expansion":
-        series = [ShiftedSeries(jet, shift) for jet, shift in self._jets(shifts)]
-        return Expansion(list(zip(series, self._terms.parts, strict=True)), len(self.theta))
+        terms = self._terms
+        if terms.regression.hazard.takes_alternatives:
+            jets = self._jets(shifts)
+        else:
+            in_a_row = np.concatenate([shifts[:, part].ravel() for part in terms.parts])
+            jets = terms.repeated(len(shifts)).at(self.theta)._jets(in_a_row[None])  # noqa: SLF001
+        series = [ShiftedSeries(jet, shift) for jet, shift in jets]
+        return Expansion(list(zip(series, terms.parts, strict=True)), len(shifts), len(self.theta))
+
+
+def _like(values: Array, series: ShiftedSeries) -> Array:
+    """A series may hold all its alternatives in one row."""
+    return values.reshape(series.value.shape)
 
 
 class Expansion:
     """The terms' derivatives in theta and in the shift. Weights are (alternatives, rows)."""
 
-    def __init__(self, series: list[tuple[ShiftedSeries, slice]], size: int) -> None:
+    def __init__(self, series: list[tuple[ShiftedSeries, slice]], count: int, size: int) -> None:
         self._series, self._size, self._chain_rule = series, size, ChainRule(size)
         self._jacobians: dict[Jet, Array] = {}
-        self.value = np.hstack([own.value for own, _ in series])
-        self.first = np.hstack([own.first for own, _ in series])
-        self.second = np.hstack([own.second for own, _ in series])
+        self.value = np.hstack([own.value.reshape(count, -1) for own, _ in series])
+        self.first = np.hstack([own.first.reshape(count, -1) for own, _ in series])
+        self.second = np.hstack([own.second.reshape(count, -1) for own, _ in series])
 
     def total(self, weights: Array) -> Derivatives:
         """The gradient and Hessian in theta of the weighted sum."""
         return self._chain_rule.total(
-            (own.averaged(weights[:, part]), np.ones(part.stop - part.start))
+            (own.averaged(_like(weights[:, part], own)), np.ones(own.value.shape[1]))
             for own, part in self._series
         )
 
-    def _jacobian(self, jet: Jet, part: slice) -> Array:
+    def _jacobian(self, jet: Jet, series: ShiftedSeries) -> Array:
         if jet not in self._jacobians:
-            self._jacobians[jet] = self._chain_rule.rows(jet, part.stop - part.start)
+            self._jacobians[jet] = self._chain_rule.rows(jet, series.value.shape[1])
         return self._jacobians[jet]
 
     def _by_row(self, weights: Array, terms: Callable[[ShiftedSeries], dict[Jet, Array]]) -> Array:
         found = np.zeros((weights.shape[1], self._size))
         for own, part in self._series:
             for jet, slope in terms(own).items():
-                found[part] += weighted(weights[:, part], slope)[:, None] * self._jacobian(
-                    jet, part
-                )
+                summed = weighted(_like(weights[:, part], own), slope)
+                each = summed[:, None] * self._jacobian(jet, own)
+                found[part] += each.reshape(-1, *found[part].shape).sum(axis=0)
         return found
 
     def scores(self, weights: Array) -> Array:
@@ -146,7 +165,7 @@ class Expansion:
         found = np.zeros(self._size)
         for own, part in self._series:
             for jet, slope in own.mixed.items():
-                found += weighted(weights[:, part], slope) @ self._jacobian(jet, part)
+                found += weighted(_like(weights[:, part], own), slope) @ self._jacobian(jet, own)
         return found
 
     def group_scores(self, group: Array, groups: int, weight: Array) -> Array:
@@ -154,10 +173,10 @@ class Expansion:
         count = len(self.value)
         found = np.zeros((groups * count, self._size))
         for own, part in self._series:
-            places = (group[part, None] * count + np.arange(count)).ravel()
-            starts = np.arange(0, len(places) + 1, count)
+            places = _like(group[part] * count + np.arange(count)[:, None], own).T.ravel()
+            starts = np.arange(0, len(places) + 1, len(own.value))
             for jet, slope in own.linear.items():
-                values = (slope * weight[part]).T.ravel()
+                values = _like(slope.reshape(count, -1) * weight[part], own).T.ravel()
                 summing = sparse.csc_array((values, places, starts), (len(found), len(starts) - 1))
-                found += summing @ self._jacobian(jet, part)
+                found += summing @ self._jacobian(jet, own)
         return found.reshape(groups, count, -1)
