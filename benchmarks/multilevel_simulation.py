@@ -75,7 +75,10 @@ def replicate(design, how, rng):
         found |= {term: covers(table.loc[[term]], truth), f"{term} bias": result.coef[term] - truth}
     if design.sd:
         spread = result.parameters().loc[["sd[group]"]]
-        found |= {"sd": covers(spread, design.sd), "sd bias": spread["estimate"].iloc[0] - design.sd}
+        found |= {
+            "sd": covers(spread, design.sd),
+            "sd bias": spread["estimate"].iloc[0] - design.sd,
+        }
     if "s(age)" in design.terms:
         found["smooth"] = covers(result.partial_effect("age", AGES, REFERENCE), of_age(AGES))
     if "s(noise)" in design.terms:

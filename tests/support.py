@@ -138,3 +138,30 @@ def assert_same_posterior(first, second):
     kurtosis = stats.kurtosis(np.hstack([meaning.coefficients(draws), meaning.parameters(draws)]))
     error = np.sqrt(np.maximum((kurtosis + 2) / 4, 1) / size)
     assert (np.abs(a["se"] / b["se"] - 1) < 4 * error).all()
+
+
+def clustered(groups=40, size=6, seed=0):
+    """Weibull PH times, with a sine in age, an offset z, and effects of centres, families, raters.
+
+    ``time`` is the event's, and ``seen`` whether it came by the single ``visit``.
+    """
+    rng, n = np.random.default_rng(seed), groups * size
+    centre, rater = np.repeat(np.arange(groups), size), rng.integers(0, 8, n)
+    family = 2 * centre + np.arange(n) % 2
+    x, z, age = rng.normal(size=n), rng.normal(0, 0.3, n), rng.uniform(20, 80, n)
+    arm = rng.choice(["a", "b"], n)
+    eta = 0.5 * x - 0.5 * (arm == "b") + 0.8 * np.sin((age - 50) / 12) + z
+    eta += rng.normal(0, 0.8, groups)[centre] + rng.normal(0, 0.6, groups)[centre] * x
+    eta += rng.normal(0, 0.6, 2 * groups)[family] + rng.normal(0, 0.6, 8)[rater]
+    time = 2 * (rng.exponential(size=n) / np.exp(eta)) ** (1 / 1.4)
+    visits = rng.uniform(0.3, 1.2, (n, 5)).cumsum(axis=1)
+    visit = visits[np.arange(n), rng.integers(0, 5, n)]
+    return pd.DataFrame(
+        {
+            "left": np.where(visits < time[:, None], visits, 0).max(axis=1),
+            "right": np.where(visits >= time[:, None], visits, INF).min(axis=1),
+            "time": time,
+            "visit": visit,
+            "seen": time <= visit,
+        }
+    ).assign(x=x, z=z, age=age, arm=arm, centre=centre, family=family, rater=rater)

@@ -148,4 +148,6 @@ def _mixed(z: Any, weights: Jet, value: Array, first: Array, second: Array) -> J
         return total
     slope = Mapped(first @ weights.value, first, weights)
     quadratic = [(z, slope, 1.0), (z, z, second @ weights.value / 2)]
-    return Elementwise(total.value.reshape(z.value.shape), [(total, 1.0), (z, slope.value)], quadratic)
+    return Elementwise(
+        total.value.reshape(z.value.shape), [(total, 1.0), (z, slope.value)], quadratic
+    )
