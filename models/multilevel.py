@@ -42,7 +42,7 @@ def build(left, right, x, age, centre, knots=8):
         eta = x @ pm.Normal("beta", 0, 2.5, shape=x.shape[1]) + smooth
         pm.CustomDist(
             "interval",
-            eta + random_effects("centre", centre.max() + 1, 1)[centre],
+            eta + random_effects("centre", int(centre.max()) + 1, 1)[centre],
             pm.LogNormal("shape", 0, 1),
             pm.LogNormal("scale", np.log(np.median(right[right < np.inf])), 2.5),
             logp=logp,

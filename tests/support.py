@@ -140,7 +140,7 @@ def assert_same_posterior(first, second):
     assert (np.abs(a["se"] / b["se"] - 1) < 4 * error).all()
 
 
-def clustered(groups=40, size=6, seed=0):
+def clustered(groups=40, size=6, seed=0, sd=0.8):
     """Weibull PH times, with a sine in age, an offset z, and effects of centres, families, raters.
 
     ``time`` is the event's, and ``seen`` whether it came by the single ``visit``.
@@ -151,7 +151,7 @@ def clustered(groups=40, size=6, seed=0):
     x, z, age = rng.normal(size=n), rng.normal(0, 0.3, n), rng.uniform(20, 80, n)
     arm = rng.choice(["a", "b"], n)
     eta = 0.5 * x - 0.5 * (arm == "b") + 0.8 * np.sin((age - 50) / 12) + z
-    eta += rng.normal(0, 0.8, groups)[centre] + rng.normal(0, 0.6, groups)[centre] * x
+    eta += rng.normal(0, sd, groups)[centre] + rng.normal(0, 0.6, groups)[centre] * x
     eta += rng.normal(0, 0.6, 2 * groups)[family] + rng.normal(0, 0.6, 8)[rater]
     time = 2 * (rng.exponential(size=n) / np.exp(eta)) ** (1 / 1.4)
     visits = rng.uniform(0.3, 1.2, (n, 5)).cumsum(axis=1)

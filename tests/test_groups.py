@@ -29,7 +29,9 @@ def fitted(terms):
 
 @cache
 def sampled():
-    return draw(weibull("x + (1 + x | centre)"))
+    """A posterior, and the fit, on data enough to say something of a correlation."""
+    model = weibull("x + (1 + x | centre)", LARGER)
+    return draw(model), model.fit()
 
 
 def spreads(result):
@@ -86,12 +88,13 @@ def test_current_status_matches_glmer(terms, law, log_likelihood, wanted):
 
 
 def test_pairs_with_a_large_variance_match_integration_on_a_fine_grid():
-    data = clustered(150, 2)
+    data = clustered(150, 2, sd=2)
     fit = weibull("x", data, frailty="centre").fit()
     own, u = fit.parameters()["estimate"], np.linspace(-8, 8, 801)[:, None]
     theirs = weibull("x", data).fit()  # the same parameters, but for the SD
     assert list(own.index) == [*theirs.parameters().index, "frailty_sd"]
-    risk = np.exp(fit.coef["x"] * data["x"].to_numpy() + own["frailty_sd"] * u)
+    centred = (data["x"] - data["x"].mean()).to_numpy()
+    risk = np.exp(fit.coef["x"] * centred + own["frailty_sd"] * u)
     ends = (data[["left", "right"]].to_numpy().T / np.exp(own["intercept"])) ** (1 / own["scale"])
     pairs = (np.exp(-ends[0] * risk) - np.exp(-ends[1] * risk)).reshape(len(u), -1, 2).prod(axis=2)
     exact = np.log((pairs * stats.norm.pdf(u)).sum(axis=0) * 0.02).sum()
@@ -107,7 +110,7 @@ def test_the_marginal_likelihoods_derivatives(family, terms):
     inside = internals(quietly(model.fit))
     regression, rows = inside.regression, inside.data.rows
     term = integrated_term(regression)
-    finest = replace(term, nodes=11 if term.nodes > 1 else 1)
+    finest = replace(term, nodes=15 if term.nodes > 1 else 1)
     objective = MarginalLikelihood(regression.with_term(term, finest), rows)
     theta = inside.uncertainty.theta[: regression.size] + 0.05
     theta[regression.places["group_spread"]] += 0.15
@@ -140,7 +143,7 @@ def test_predictions_for_a_known_a_new_and_the_average_group():
 
 
 def test_the_posterior_agrees_with_the_fit():
-    post, fit = sampled(), fitted("x + (1 + x | centre)")
+    post, fit = sampled()
     assert post.converged and fit.converged
     assert abs(post.coef["x"] - fit.coef["x"]) < 0.3 * fit.summary()["se"]["x"]
     ours, theirs = post.parameters(), fit.parameters()
@@ -160,15 +163,16 @@ def test_the_page_of_plain_pymc_has_the_same_likelihood():
     beta = meaning.coefficients(whole)
     values = {"beta": beta[:1], "line": beta[1], "wiggle": np.zeros(8), "centre": theta[:40]}
     values |= {"shape": 1 / own["scale"], "scale": np.exp(own["intercept"])}
-    columns = (DATA[name].to_numpy() for name in ("left", "right", ["x"], "age", "centre"))
+    centred = DATA.assign(**(DATA[["x", "age"]] - DATA[["x", "age"]].mean()))
+    columns = (centred[name].to_numpy() for name in ("left", "right", ["x"], "age", "centre"))
     terms = observed_terms(page.build(*columns), values)
     assert terms.sum() == pytest.approx(setup.log_posterior.objective(theta).value)
 
 
 def test_leaving_out_groups_is_about_the_marginal_likelihood_less_its_parameters():
-    post, fit = sampled(), fitted("x + (1 + x | centre)")
+    post, fit = sampled()
     by_group = quietly(post.loo, by="centre")
-    assert by_group.n_data_points == 40
+    assert by_group.n_data_points == 60
     assert by_group.elpd == pytest.approx(fit.log_likelihood - fit.df, abs=1.5)
 
 
@@ -203,7 +207,7 @@ def test_robust_errors_and_the_bootstrap_take_whole_groups():
 
 def test_a_piece_without_a_maximum_does_not_spoil_laplaces_errors():
     fit = quietly(
-        bi.PiecewisePH("Interval(left, right) ~ x + (1 | centre/family)", DATA, [4.3]).fit
+        bi.PiecewisePH("Interval(left, right) ~ x + (1 | centre/family)", DATA, [4.83]).fit
     )
     wanted = fitted("x + (1 | centre/family)").summary()["se"]["x"]
     assert "0 or infinite" in fit.warnings[0]
