@@ -128,7 +128,7 @@ class TermMethods(ABC):
         --------
         >>> import bayes_ic as bi
         >>> data = bi.datasets.load("veteran")
-        >>> fit = bi.Parametric("Surv(time, status) ~ karno + (1 | celltype)", data).fit()
+        >>> fit = bi.Parametric("Interval(left, right) ~ karno + (1 | celltype)", data).fit()
         >>> fit.random_effects().shape
         (4, 7)
         """
