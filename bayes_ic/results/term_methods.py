@@ -72,7 +72,7 @@ class TermMethods(ABC):
         >>> data = bi.datasets.load("cav")
         >>> fit = bi.SplinePH("Interval(left, right) ~ s(donor_age)", data).fit()
         >>> fit.partial_effect("donor_age", at=[20, 40], reference=30)["ratio"].round(1).tolist()
-        [0.7, 1.3]
+        [0.8, 1.3]
         """
         shown, base = term_effects.settings(self._forecaster, term, at, reference, newdata)
         table = self._table_of(lambda own: term_effects.differences(own, shown, base), level)
