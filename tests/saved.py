@@ -20,12 +20,14 @@ from bayes_ic.storage.netcdf import FORMAT, checksum
 from tests.support import draw, mixed, quietly
 
 FIXTURES = Path(__file__).parent / "fixtures"
-NEW = pd.DataFrame({"x": [0.0, 1.0], "g": ["a", "b"], "site": "north"})
+NEW = pd.DataFrame({"x": [0.0, 1.0], "g": ["a", "b"], "site": "north", "half": 0})
 
 
 def results():
     """Every family both ways, and every class that a file can hold."""
     data = mixed(40).assign(id=np.arange(40), k=np.arange(40) // 2)
+    halved = data.assign(half=data["id"] // 20)
+    imputed = [data.assign(x=data["x"].where(data["id"] != at, 0.0)) for at in range(3)]
 
     def model(family, terms="x + g", table=data, **arguments):
         return FAMILIES[family](
@@ -59,6 +61,19 @@ def results():
     )
     frail = model("Parametric", "center(x) + np.exp(x) + g", frailty="site", priors=prior)
     yield "frailty", quietly(draw, frail, draws=15, chains=2, method="laplace")
+    terms = "g + s(x, k=4) + offset(x / 10) + (1 + g | centre)"
+    grouped = model("Parametric", terms, data.assign(centre=data["id"] // 8))
+    yield "terms-fit", quietly(grouped.fit)
+    yield "terms-posterior", quietly(draw, grouped, draws=10, chains=2, target_accept=0.8)
+    yield (
+        "strata",
+        quietly(model("PiecewisePH", strata=["site", "half"], table=halved, cuts=[1]).fit),
+    )
+    design = {"sampling_weights": "w", "sampling_strata": "half", "cluster": "k"}
+    surveyed = model("Parametric", table=halved.assign(w=1 + data["id"] % 3), **design)
+    yield "survey-fit", surveyed.fit()
+    yield "survey-posterior", quietly(draw, surveyed, draws=50, chains=2, method="laplace")
+    yield "pooled", quietly(bi.pool, [model("Parametric", table=own).fit() for own in imputed])
 
 
 def answers(result):
