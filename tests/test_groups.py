@@ -245,3 +245,35 @@ def test_groups_that_cannot_be_estimated_are_refused(terms, message):
     data = DATA.assign(one=1, each=DATA.index, twin=-DATA["centre"], gap=DATA["centre"].shift())
     with pytest.raises(bi.DataError, match=message):
         weibull(terms, data)
+
+
+@cache
+def triples():
+    rng, group = np.random.default_rng(1), np.repeat(np.arange(400), 3)
+    covariates = {"centre": group, "x": rng.normal(size=1200), "u": rng.normal(0, 1.5, 400)[group]}
+    visits = {"baseline": stats.weibull_min(1.5, scale=4), "visits": np.arange(1, 9), "jitter": 0.3}
+    return bi.simulate(covariates, {"x": 0.7, "u": 1}, **visits, random_seed=1)
+
+
+def test_a_contrast_in_a_new_group_has_the_sign_that_it_has_in_every_group():
+    fit = weibull("x + (1 | centre)", triples()).fit()
+    found = fit.contrast("survival", {"x": 1}, {"x": 0}, times=4).iloc[0]
+    both = fit.draws("survival", {"x": [1, 0]}, 4)
+    wanted = (both.sel(row=0) - both.sel(row=1)).quantile([0.025, 0.975])
+    assert found["upper"] <= 0 and [found["lower"], found["upper"]] == pytest.approx(
+        wanted, abs=0.02
+    )
+    ratio = fit.contrast("hazard", {"x": 1}, {"x": 0}, times=4, kind="ratio")
+    assert np.log(ratio[BAND].to_numpy()) == pytest.approx(fit.summary()[BAND].to_numpy())
+    assert "one new group" in str(fit.plot().get_legend().get_texts())
+
+
+def test_the_residuals_of_a_true_model_follow_their_line():
+    curve = bi.check_residuals(weibull("x + (1 | centre)", triples()).fit()).details
+    assert curve["residual"].between(curve["lower"], curve["upper"]).mean() > 0.8
+
+
+def test_late_entry_in_small_groups_is_remarked_on():
+    late = triples().query("left > 0").assign(entry=0.5)
+    said = weibull("x + (1 | centre)", late, entry="entry").fit().warnings
+    assert any("groups that came under observation" in one for one in said)

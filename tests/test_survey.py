@@ -501,3 +501,9 @@ def test_a_faulty_design_is_refused_with_its_column_rows_and_remedy(
     data = CAV.assign(**{column: CAV[column].where(CAV.index != 7, value)})
     with pytest.raises(bi.DataError, match=message):
         bi.Parametric(FORMULA, data, missing=missing, **DESIGN)
+
+
+def test_a_weight_that_outweighs_the_rest_is_remarked_on():
+    data = CAV.assign(weight=CAV["weight"].where(CAV.index != 5, 2000))
+    fit = bi.Parametric(FORMULA, data, **WEIGHTED).fit()
+    assert any("weights outweigh the rest" in one for one in fit.warnings)

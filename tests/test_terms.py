@@ -141,11 +141,18 @@ def test_a_smooth_does_not_depend_on_its_covariates_unit():
         ("s(age, bs='tp')", "no option 'bs'"),
         ("s(age, by=x)", "x"),
         ("x + offset(arm)", "arm"),
+        ("offset(x) + offset(x)", "same offset twice"),
     ],
 )
 def test_terms_that_cannot_be_estimated_are_refused(terms, message):
     with pytest.raises(bi.DataError, match=message):
         bi.SplinePH(f"Interval(left, right) ~ {terms}", DATA)
+
+
+def test_a_smooth_of_a_covariate_with_a_far_outlier_warns():
+    data = DATA.assign(age=DATA["age"].where(DATA.index != 3, 9999))
+    with pytest.warns(bi.DataWarning, match="ranges from .* to 1e.04.*missing-value codes"):
+        bi.SplinePH("Interval(left, right) ~ s(age)", data)
 
 
 def test_a_saddle_point_has_no_marginal_likelihood():
@@ -170,3 +177,13 @@ def test_the_command_line_reports_the_terms(tmp_path):
     assert done.exit_code == 0, done.output
     assert "s(age)" in done.output and "sd[centre]" in done.output
     assert "The effect of age" in (text := page.read_text()) and "own effect" in text
+
+
+def test_the_command_line_tells_centre_007_from_centre_7(tmp_path):
+    labels = DATA["centre"].astype("category").cat.codes.map({0: "007", 1: "7"}).fillna("other")
+    fit = bi.Parametric("Interval(left, right) ~ site", DATA.assign(site=labels)).fit()
+    fit.save(saved := tmp_path / "fit.nc")
+    (new := tmp_path / "new.csv").write_text("site\n007\n")
+    run = CliRunner().invoke(app, ["predict", str(saved), str(new), "--times", "1"])
+    wanted = fit.survival({"site": "007"}, 1)["estimate"].item()
+    assert float(run.stdout.splitlines()[1].split(",")[3]) == pytest.approx(wanted)

@@ -12,6 +12,7 @@ from bayes_ic.data import columns
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
 from bayes_ic.inference.survey import score_variance
+from bayes_ic.likelihood.curves import Curves
 from bayes_ic.progress import waiting
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.predictions import beside
@@ -75,7 +76,8 @@ def check_residuals(result: Result, against: str | None = None) -> Check:
     """
     data = internals(checked(result)).data
     rows = data.standardised
-    low, high = _ends(result, rows)
+    curves, thetas = central_draws(result)
+    low, high = _ends(result, curves, thetas)
     cox_snell = _expected(low, high)
     martingale = 1 - cox_snell
     deviance = np.sign(martingale) * np.sqrt(np.maximum(_deviance(low, high), 0.0))
@@ -102,6 +104,8 @@ def check_residuals(result: Result, against: str | None = None) -> Check:
         }
     )
     points = points[data.informative]
+    if data.groupings:  # averaged over the effects, residuals vary less than exponential ones
+        low, high = _ends(result, curves, thetas[-1:])
     hazard = _residual_hazard(replace(rows, left=low, right=high, entry=np.zeros(len(rows))))
     means, name = _means(points, rows.where(data.informative)[1]), against or "Row"
     return new_check(table, _NOTE, hazard, "residuals", points=points, means=means, name=name)
@@ -113,10 +117,10 @@ def _default_covariate(data: Observations) -> str | None:
     return next(iter([*numbers, *variables, *data.stratifiers]), None)
 
 
-def _ends(result: Result, rows: Rows) -> tuple[Array, Array]:
+def _ends(result: Result, curves: Curves, thetas: Array) -> tuple[Array, Array]:
     """The cumulative hazard from entry to each end; for a posterior, its mean."""
     fitted = internals(result)
-    curves, thetas = central_draws(result)
+    rows = fitted.data.standardised
     times = np.column_stack([rows.entry, rows.left, rows.ends])
     if curves.base.stepped:
         # An event at a time owns the step there, except under Breslow's rule, where it follows it.

@@ -1,6 +1,7 @@
 """``bayes-ic predict``."""
 
 from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +9,7 @@ import pandas as pd
 import typer
 
 from bayes_ic.cli import output, publishing, tables
+from bayes_ic.data import columns
 from bayes_ic.data.paths import Paths
 from bayes_ic.errors import choose
 from bayes_ic.files import csv_text
@@ -55,17 +57,20 @@ def predict(
         output.tell("Warning: --force has no effect without --out.")
     with publishing.reserve(out, [out], force) if out else nullcontext() as reserved:
         result = load(saved)
-        new, changing = tables.read_tables(
+        read = partial(
+            tables.read_tables,
             newfile,
             paths,
             sheet=sheet,
             header=header,
-            as_text=as_text,
             sep=sep,
             decimal=decimal,
             thousands=thousands,
             encoding=encoding,
         )
+        new, changing = read(as_text=as_text)
+        if padded := _read_as_numbers(result, new):
+            new, changing = read(as_text=[*(as_text or []), *padded])
         options: dict[str, Any] = {"given": given, "frailty": frailty}
         if changing is not None:
             options["paths"] = _paths_like(result, changing)
@@ -92,6 +97,17 @@ def _places(times: list[str] | None, loose: list[str]) -> list[float] | None:
     if times:
         raise ValueError(problem)
     return None
+
+
+def _read_as_numbers(result: Result, new: pd.DataFrame) -> list[str]:
+    """The columns in which reading numbers could confuse two of the model's labels: 007 and 7."""
+    fitted = forecaster(result).described.data.frame
+    return [
+        name
+        for name in fitted.select_dtypes("category").columns.intersection(new.columns)
+        if columns.is_number(new[name])
+        if pd.to_numeric(fitted[name].cat.categories, errors="coerce").dropna().has_duplicates
+    ]
 
 
 def _paths_like(result: Result, table: pd.DataFrame) -> Paths:

@@ -14,7 +14,7 @@ from bayes_ic.data.formula.matrix import matrix_of
 from bayes_ic.data.formula.special import Smooth
 from bayes_ic.data.formula.terms import RandomTerm, RightSide
 from bayes_ic.data.formula.tree import Node
-from bayes_ic.data.smooths import SmoothColumns, curve_columns, place_knots, spline_values
+from bayes_ic.data.smooths import SmoothColumns, crowded, curve_columns, place_knots, spline_values
 from bayes_ic.errors import DataError, ExtrapolationWarning, listed, warn
 from bayes_ic.records import record
 
@@ -155,6 +155,7 @@ def _smooths(
     for term, smooth in sorted(enumerate(terms.smooths), key=lambda own: own[1].by is not None):
         values = _numbers(smooth.covariate, evaluate)
         knots = place_knots(smooth, values[weight > 0])
+        evaluate.doubts += crowded(smooth, values[weight > 0], weight[weight > 0])
         groups = [None] if smooth.by is None else levels[smooth.by]
         if len(groups) > MAX_BY_LEVELS:
             raise DataError(

@@ -100,7 +100,10 @@ def _groups(data: Observations, frame: pd.DataFrame, shown: pd.DataFrame) -> Arr
     found = np.full((len(frame), len(data.groupings)), UNKNOWN, dtype=np.intp)
     for at, table in enumerate(data.group_tables):
         if table.columns.isin(frame.columns).all():
-            found[:, at] = _place_in(table, data.group_labels[at], data, frame, shown)
+            try:
+                found[:, at] = _place_in(table, data.group_labels[at], data, frame, shown)
+            except DataError as error:
+                raise DataError(f"{error} For a new group, leave its column out.") from None
     for grouping in data.groupings:
         if idle := [name for name in grouping.columns if name in frame and name not in shown]:
             raise DataError(

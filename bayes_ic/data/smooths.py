@@ -17,6 +17,9 @@ from bayes_ic.data.formula.special import DEFAULT_KNOTS, Smooth
 from bayes_ic.errors import DataError
 from bayes_ic.records import record
 
+#: A covariate is too skewed to smooth if its middle half has less than this share of its range.
+_CROWDED = 0.08
+
 
 def _through_each_knot(knots: Array) -> interpolate.CubicSpline:
     """On a scale from 0 to 1: the splines that are 1 at one knot and 0 at the others."""
@@ -56,6 +59,18 @@ def place_knots(smooth: Smooth, values: Array) -> Array:
         )
     count = smooth.knots or min(DEFAULT_KNOTS, len(distinct))
     return np.asarray(np.quantile(distinct, np.linspace(0, 1, count)))
+
+
+def crowded(smooth: Smooth, values: Array, weight: Array) -> list[str]:
+    """One amount of smoothing cannot suit both a crowd of values and a long tail of them."""
+    low, high = np.quantile(values, [0.25, 0.75], weights=weight, method="inverted_cdf")
+    if high - low >= _CROWDED * np.ptp(values):
+        return []
+    return [
+        f"Half of {smooth.covariate.text!r} lies between {low:.3g} and {high:.3g}, but it ranges "
+        f"from {values.min():.3g} to {values.max():.3g}. So {smooth.name} may miss the shape "
+        "where most subjects are. Look for outliers or missing-value codes, or smooth its log."
+    ]
 
 
 @record(

@@ -24,6 +24,8 @@ _NODES, _MOST_NODES = (3, 5, 7, 9, 13, 19, 29, 45, 69), 125
 _ACCURACY = 3e-4
 #: Below this many groups, their SD is too vague to be taken as known.
 FEW_GROUPS = 30
+#: Groups are small if they have fewer subjects than this, on average.
+_SMALL = 10
 
 
 def _choices(term: IntegratedEffects) -> list[int]:
@@ -106,7 +108,8 @@ def with_effects(estimate: Estimate, data: Observations) -> Estimate:
     theta, marginal = estimate.theta[: regression.size], MarginalLikelihood(regression, rows)
     regression = regression.with_term(term, replace(term, estimated=marginal.estimated(theta)))
     notes = [_method(term), *boundary_notes(term, term.root(theta[None], regression.places)[0])]
-    remarks = _between_few(data) + _rough_integral(regression, term, theta, estimate, rows)
+    remarks = entered_late(data) + _between_few(data)
+    remarks += _rough_integral(regression, term, theta, estimate, rows)
     return replace(
         estimate,
         interpretation=replace(meaning, curves=regression, notes=meaning.notes + notes),
@@ -145,9 +148,23 @@ def _rough_integral(
     ]
 
 
+def entered_late(data: Observations) -> list[str]:
+    """In small groups, who survives to enter decides which groups are seen at all."""
+    rows = data.rows
+    if not data.groupings or not rows.entry.any():
+        return []
+    if rows.copies.sum() >= _SMALL * max(map(len, data.group_tables)):
+        return []
+    return [
+        "With late entry, the random effects are those of the groups that came under observation. "
+        "If frail groups were lost before entry, the SD and the coefficients are nearer to 0 than "
+        "in the whole population."
+    ]
+
+
 def _between_few(data: Observations) -> list[str]:
     """Name the coefficients that are, in effect, estimated from a few groups."""
-    rows, found = data.rows, []
+    rows, found = data.rows.experienced()[0], []
     for grouping, codes in zip(data.groupings, cast(Array, rows.group).T, strict=True):
         if (count := len(np.unique(codes))) < FEW_GROUPS:
             names = [

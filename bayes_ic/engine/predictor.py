@@ -66,6 +66,11 @@ class PredictorTerms:
             found = cls([own[0]], [], own[1])
         for columns in data.design.extras.smooths:
             found._add_smooth(SmoothTerm.of(columns), priors or PriorChoices(None), settled)
+            if columns.constant:
+                found.notes.append(
+                    f"{columns.name} includes its group's difference from the first. To see that "
+                    "as a coefficient, add the by= column to the formula."
+                )
         if (offset := data.design.extras.offset) is not None:
             found.terms.append(OffsetTerm(offset))
         if data.groupings:

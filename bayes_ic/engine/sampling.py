@@ -11,6 +11,7 @@ from bayes_ic.arrays import Array
 from bayes_ic.catalogue import Family
 from bayes_ic.engine.design_effect import discount_of
 from bayes_ic.engine.fitting import recorded
+from bayes_ic.engine.groups import entered_late
 from bayes_ic.engine.misfit import misfit, noting_start
 from bayes_ic.engine.predictor import with_edf
 from bayes_ic.engine.small_strata import crowded_warning, likely_bias
@@ -210,6 +211,7 @@ class Judged:
             some = draws.draws[:: 1 + len(draws.draws) // 20]
             remarks += misfit(meaning.curves, some, target.rows)
             remarks += [crowded_warning(setup.data)] if likely_bias(setup.data) else []
+        remarks += entered_late(setup.data)
         if target.rows.survey is not None:
             remarks += few_degrees(setup.data)
         return kind(

@@ -5,7 +5,7 @@ from scipy import special
 
 from bayes_ic.data.observations import Observations
 from bayes_ic.engine.design_effect import scaling
-from bayes_ic.inference.survey import degrees_of_freedom
+from bayes_ic.inference.survey import degrees_of_freedom, effective_count
 
 #: Below this many degrees of freedom, normal limits of 95% cover less than 94%.
 FEW_DEGREES = 30
@@ -25,6 +25,12 @@ def few_degrees(data: Observations) -> list[str]:
     rows = data.rows
     if (freedom := degrees_of_freedom(rows)) < FEW_DEGREES:
         return [f"The design has {_shortfall(freedom)}"]
+    if (size := effective_count(rows, np.ones(len(rows)))) < FEW_DEGREES:
+        return [
+            f"A few sampling weights outweigh the rest: the effective sample size is {size:.1f}. "
+            "The estimates rest on those subjects, and the limits are too narrow. Check the "
+            "largest weights, or trim them."
+        ]
     if data.strata == 1 or rows.cluster is None:
         return []
     present = np.unique(rows.stratum)

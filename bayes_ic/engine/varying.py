@@ -33,7 +33,8 @@ class VaryingTerms:
             groups[name] = known.get(name) or design.columns_of(name)
             if not groups[name]:
                 raise DataError(
-                    f"varying names {name!r}; the formula's terms are {listed(design.groups)}."
+                    f"varying names {name!r}; the formula's terms are "
+                    f"{listed(design.groups) or 'none'}, besides any smooths, which cannot vary."
                 )
         if len(used := [at for found in groups.values() for at in found]) > len(set(used)):
             raise DataError(f"varying names a term twice: {listed(groups)}.")

@@ -55,6 +55,9 @@ def plot_curves(
         )
     if predictor.simultaneous:
         look = replace(look, label=look.label + ", simultaneous")
+    if case.unknown_as is not None:
+        whose = "one new group" if case.unknown_as == "new" else "average over groups"
+        look = replace(look, label=f"{look.label}, {whose}")
     if kind in ("survival", "cumulative_hazard") and predictor.curves.origin > 0:
         look = replace(look, label=f"{look.label}, from time {predictor.curves.origin:g}")
     if times is None:

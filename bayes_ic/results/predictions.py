@@ -222,6 +222,8 @@ class Predictor:
             first, second = (own(theta) for own in each)
             if kind == "ratio" and quantity not in ("survival", "rmst"):
                 return first - second  # these are logs already
+            if kind == "ratio" and quantity == "survival":  # which may underflow
+                return np.exp(second) - np.exp(first)
             first, second = (QUANTITIES[quantity].natural(x, at) for x in (first, second))
             return np.log(first / second) if kind == "ratio" else first - second
 

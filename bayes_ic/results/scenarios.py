@@ -56,6 +56,8 @@ class Scenario:
     #: The time on which the curves are conditioned because their groups entered at different ones.
     shared_start: float | None = None
     standardised: bool = False
+    #: How groups that were not named are taken: "new" or "average".
+    unknown_as: str | None = None
 
     def table(self, quantity: str, at: Any, level: float) -> pd.DataFrame:
         return self.predictor.table(quantity, self.shown, self.subjects, at, level)
@@ -120,7 +122,7 @@ def scenario(
         time = snapped(np.array(float(condition)), curves.kinks, SAME_TIME)
         curves = Given(curves, float(time))
     predictor = replace(predictor, curves=curves, simultaneous=bool(options.get("simultaneous")))
-    return Scenario(predictor, shown, subjects, start, standardise)
+    return Scenario(predictor, shown, subjects, start, standardise, unknown_as)
 
 
 def _check_given(given: object, last: float) -> None:

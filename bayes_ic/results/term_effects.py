@@ -72,6 +72,8 @@ def settings(
             raise DataError(
                 f"newdata sets {listed(idle)}, but may set only what the effect of {name!r} "
                 f"depends on: {listed(partners) or 'nothing'}."
+                + " For a group's own slope, use contrast()."
+                * bool(data.groupings)
             )
         held = new.filled(held, usual[partners])
     if at is None:

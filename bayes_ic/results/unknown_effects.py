@@ -5,6 +5,7 @@ The parameters gain standard normal coordinates, from which each subject's predi
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import cast
 
 import numpy as np
@@ -22,11 +23,14 @@ from bayes_ic.results.uncertainty import (
     Draws,
     Functional,
     Point,
+    Tested,
     Uncertainty,
     critical,
     evaluate,
 )
 from bayes_ic.terms.groups import GroupTerm, group_term
+
+_DRAWS = 4000
 
 
 @dataclass(frozen=True)
@@ -172,6 +176,20 @@ class _WithNormals(Delta):
             finite = np.isfinite(estimate)
             lower = np.where(finite, estimate - np.sqrt(below), lower)
             return estimate, lower, np.where(finite, estimate + np.sqrt(above), upper)
+
+    def tested(self, function: Functional, level: float, times: Array | None = None) -> Tested:
+        """A contrast's error depends on the group's effects, so the two are drawn together."""
+        plain = self.inner.tested(self._at_zero(function), level, times)
+        inner = self.inner.sample(_DRAWS, np.random.default_rng(0))
+        both = with_normals(Draws(self.inner.theta, inner, False), self.count)
+        assert isinstance(both, Draws)
+        some = both.draws[:5]
+        with np.errstate(invalid="ignore"):
+            moves = evaluate(function, some) - evaluate(self._at_zero(function), inner[:5])
+        if not (depends := (np.abs(moves) > 1e-9 * np.abs(plain[0])).any(axis=0)).any():
+            return plain
+        drawn = both.tested(function, level, times)
+        return cast(Tested, tuple(map(partial(np.where, depends), drawn, plain)))
 
 
 def with_normals(errors: Uncertainty, count: int) -> Uncertainty:

@@ -52,10 +52,13 @@ class RightSide:
         smooths = [own for own in special if isinstance(own, Smooth)]
         if len({(own.name, own.by) for own in smooths}) < len(smooths):
             raise DataError(f"{source!r} has the same smooth twice. Keep one.")
+        offsets = [own.value for own in special if isinstance(own, Offset)]
+        if len({own.text for own in offsets}) < len(offsets):
+            raise DataError(f"{source!r} has the same offset twice. Keep one.")
         return replace(
             cls._linear(plain, names),
             smooths=smooths,
-            offsets=[own.value for own in special if isinstance(own, Offset)],
+            offsets=offsets,
             random=[
                 RandomTerm(
                     own.columns, own.intercept, cls._linear(own.slopes, names), own.correlated
@@ -195,7 +198,7 @@ def _factor(text: str, names: Names) -> Node:
     if is_special_call(text, names):
         raise DataError(
             f"{text!r} must be added to the other terms, and not combined with them. For a smooth "
-            "in each group, write s(x, by=group)."
+            "in each group, write s(x, by=group); for a multiple of an offset, offset(-2 * x)."
         )
     if text.startswith("{") and text.endswith("}"):
         return expression(text[1:-1], names)
