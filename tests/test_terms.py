@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from typer.testing import CliRunner
 
 import bayes_ic as bi
@@ -153,6 +154,16 @@ def test_a_smooth_of_a_covariate_with_a_far_outlier_warns():
     data = DATA.assign(age=DATA["age"].where(DATA.index != 3, 9999))
     with pytest.warns(bi.DataWarning, match="ranges from .* to 1e.04.*missing-value codes"):
         bi.SplinePH("Interval(left, right) ~ s(age)", data)
+
+
+def test_a_straight_smooth_of_a_skewed_covariate_is_tested_by_its_line():
+    # The doubt about its bends in the long tail is larger than that about its slope.
+    crp = np.random.default_rng(0).exponential(5, 200).round()
+    law = {"baseline": stats.weibull_min(1.5, scale=6), "visits": np.arange(1, 7)}
+    data = bi.simulate({"crp": crp}, {"crp": 0.1}, **law, random_seed=0)
+    found = bi.Parametric("Interval(left, right) ~ s(crp)", data).fit().smooths().iloc[0]
+    line = bi.Parametric("Interval(left, right) ~ crp", data).fit().summary().iloc[0]
+    assert found["statistic"] > (line["estimate"] / line["se"]) ** 2 / 2
 
 
 def test_a_saddle_point_has_no_marginal_likelihood():

@@ -163,8 +163,9 @@ def maximise(
             trial = objective(theta + step)
             reached = penalised(theta + step, trial)
             # A value found by quadrature is too rough to judge the last steps; its slope is not.
-            slope = (trial.gradient - precision * (theta + step - mean)) @ step
-            levels_off = gain < 0.01 and reached > value - 0.01 and abs(slope) < gradient @ step / 2
+            if levels_off := gain < 0.01 and reached > value - 0.01:
+                slope = (trial.gradient - precision * (theta + step - mean)) @ step
+                levels_off = abs(slope) < gradient @ step / 2
             if reached >= value - rounding or levels_off:
                 theta, at, value = theta + step, trial, reached
                 information = plus_diagonal(-at.hessian, penalty)

@@ -126,23 +126,21 @@ def differences(fitted: Fitted, shown: pd.DataFrame, reference: pd.DataFrame) ->
 
 
 def smooth_tests(fitted: Fitted) -> pd.DataFrame:
-    """Wald's test of each curve's values in the data, in the directions that it is free to take."""
+    """Wald's test of each curve's line and gentlest bends, as many as it is free to have."""
     rows, errors, found = fitted.data.rows, fitted.uncertainty, {}
     seen, weight = rows.experienced()
     for smooth in fitted.data.design.extras.smooths:
-        shape = slice(int(smooth.constant), None)  # a level's own constant is no part of its shape
-        picked = np.eye(_place(fitted, smooth).stop)[_place(fitted, smooth)][shape]
-        root = np.linalg.qr(np.sqrt(weight)[:, None] * seen.x[:, smooth.columns[shape]], mode="r")
+        place = _place(fitted, smooth)
+        # A level's own constant is no part of its shape.
+        line, wiggles = np.split(np.eye(place.stop)[place], [smooth.constant, smooth.free])[1:]
+        values = seen.x[:, smooth.columns[smooth.free :]]
+        gentlest = np.linalg.eigh((values.T * weight) @ values)[1].T[::-1]
         edf = fitted.interpretation.edf[smooth.name] - smooth.constant
-        df, covariance = (
-            int(np.clip(np.ceil(edf - 0.05), 1, len(root))),
-            errors.covariance(root @ picked),
-        )
-        statistic = np.nan
-        if np.isfinite(covariance).all():
-            variances, axes = np.linalg.eigh(covariance)
-            along = (root @ picked @ errors.theta[: picked.shape[1]]) @ axes[:, -df:]
-            statistic = (along**2 / variances[-df:]).sum()
+        tested = np.vstack([line, gentlest @ wiggles])[: max(1, int(np.ceil(edf - 0.05)))]
+        df, statistic = len(tested), np.nan
+        if np.isfinite(covariance := errors.covariance(tested)).all():
+            sizes = tested @ errors.theta[: place.stop]
+            statistic = sizes @ np.linalg.lstsq(covariance, sizes)[0]
         if rows.survey is None:
             p = special.chdtrc(df, statistic)
         else:

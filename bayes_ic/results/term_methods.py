@@ -81,8 +81,8 @@ class TermMethods(ABC):
     def smooths(self) -> pd.DataFrame:
         """Tabulate each smooth's effective degrees of freedom, and test whether it is flat.
 
-        The test is Wald's, on the curve's values in the data, with a covariance cut down to the
-        rank that the smoothing leaves it. Its p is approximate. For a posterior, the same is done
+        The test is Wald's, on the curve's line and its least penalised bends: ``df`` in all, which
+        is ``edf`` rounded up. Its p is approximate. For a posterior, the same is done
         with the mean and covariance of the draws. With ``age + s(age)`` the line belongs to the
         coefficient, and so the test is of whether the effect is straight.
 
