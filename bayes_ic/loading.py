@@ -68,13 +68,13 @@ def load(path: PathLike) -> Result:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", DataWarning)  # these are kept among the notes
             result = _decoded(path)
+        outdated = [warning for warning in result.warnings if warning.startswith(OUTDATED)]
     except (DataError, MemoryError, PermissionError):
         raise
     except Exception as error:
         raise DataError(
             f"{path.name!r} is truncated or damaged ({error}). Copy or save it again."
         ) from error
-    for warning in result.warnings:
-        if warning.startswith(OUTDATED):
-            warn(warning, ConvergenceWarning)
+    for warning in outdated:
+        warn(warning, ConvergenceWarning)
     return result

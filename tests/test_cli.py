@@ -97,7 +97,8 @@ def test_every_family_is_reached(run, model):
 def test_every_family_and_shared_argument_has_a_flag(run):
     assert set(MODELS.values()) == set(FAMILIES)
     text = run("fit", "--help")[1]
-    assert all(f"--{name.removesuffix('s')}" in text for name in Shared.__annotations__)
+    for name in Shared.__annotations__:
+        assert f"--{name.removesuffix('s').replace('_', '-')}" in text
 
 
 def test_paths_from_a_second_file(run):

@@ -75,7 +75,7 @@ class PooledPosterior(Pooled):
         Examples
         --------
         $example_pooled
-        >>> posteriors = [one.sample(method="laplace", progressbar=False) for one in models]
+        >>> posteriors = [one.sample(method="laplace", random_seed=rng) for one in models]
         >>> round(bi.pool(posteriors).probability("treatment", ratio_below=1), 1)
         1.0
         """
