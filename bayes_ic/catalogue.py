@@ -10,6 +10,10 @@ USUAL = frozenset({"entry", "strata", "cluster", "frailty"})
 PATHS = frozenset({"id", "paths"})
 #: A sampling design.
 SURVEY = frozenset({"sampling_weights", "sampling_strata"})
+#: Cure, prevalence, right truncation, an uncertain origin, and imperfect tests.
+OUTCOMES = frozenset(
+    {"cure", "cure_type", "prevalent", "right_truncation", "growth", "sensitivity", "specificity"}
+)
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Family:
     adaptive: tuple[str, ...] = ()
     #: Its arguments that have no part in the posterior.
     fit_only: tuple[str, ...] = ()
-    #: The estimators that take smooths, offsets and random effects.
+    #: The estimators that take smooths, offsets, random effects and the family's outcomes.
     any_terms: tuple[str, ...] = ()
     nesting: Nesting = Nesting(())
 

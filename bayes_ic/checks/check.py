@@ -9,15 +9,16 @@ import pandas as pd
 
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns
-from bayes_ic.data.observations import Observations, Roles
+from bayes_ic.data.observations import Observations
+from bayes_ic.data.roles import CURE, Roles
 from bayes_ic.data.rows import Rows
 from bayes_ic.data.validation import observe
 from bayes_ic.errors import ConvergenceWarning, DataError, listed, warn
 from bayes_ic.families.turnbull.model import Turnbull
 from bayes_ic.likelihood.curves import Curves
 from bayes_ic.results import display
-from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.docstrings import with_shared_text
+from bayes_ic.results.populations import of_population
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.result import Result, internals
 from bayes_ic.results.unknown_effects import with_effects_drawn
@@ -113,6 +114,12 @@ def checked(result: object) -> Result:
     return result
 
 
+def require_intervals(result: Result, check: str) -> None:
+    """Refuse a check that takes the intervals for a true and fair sample of the event times."""
+    remedy = "Compare the fit with that of a more flexible baseline, by its curves or by loo()."
+    internals(result).data.refuse_outcomes(check, remedy, but=[CURE])
+
+
 def central_draws(result: Result) -> tuple[Curves, Array]:
     """Curves, and the parameters to average them over: a fit's estimate, or a posterior's draws.
 
@@ -126,7 +133,7 @@ def central_draws(result: Result) -> tuple[Curves, Array]:
     else:
         thetas = np.tile(fitted.uncertainty.theta, (count if fitted.data.groupings else 1, 1))
     curves, thetas = with_effects_drawn(fitted.curves, thetas, np.random.default_rng(0))
-    return AlongPaths(curves), thetas
+    return of_population(curves), thetas
 
 
 def covariate(data: Observations, name: str, argument: str) -> pd.Series:

@@ -56,9 +56,10 @@ def named(results: Results) -> dict[str, Result]:
 
 
 def _effects(result: Result) -> list[str]:
-    averaged = forecaster(result).described.interpretation.averaged
-    effect = result.effect
-    return [f"average {effect}" if term in averaged else effect for term in result.coef.index]
+    meaning = forecaster(result).described.interpretation
+    special = dict.fromkeys(meaning.averaged, f"average {result.effect}")
+    special |= {term: EFFECTS[part].coefficient for term, part in meaning.other_terms.items()}
+    return [special.get(term, result.effect) for term in result.coef.index]
 
 
 @with_shared_text
@@ -270,12 +271,10 @@ def _forest_table(results: dict[str, Result], level: float) -> pd.DataFrame:
     table = compare(results, level)
     if not len(table):
         raise ValueError("These results have no coefficients. Plot 'survival'.")
-    scales = {
-        name: EFFECTS[forecaster(result).described.description.effect].ratio
-        for name, result in results.items()
-    }
+    scales = {own.coefficient: own.ratio for own in EFFECTS.values()}
+    scale = table["effect"].str.removeprefix("average ").map(scales)
     marks = np.where(table["effect"].str.startswith("average"), ", average", "")
-    return table.assign(scale=table["result"].map(scales), result=table["result"] + marks)
+    return table.assign(scale=scale, result=table["result"] + marks)
 
 
 def _typical_of_all(results: dict[str, Result]) -> pd.DataFrame:

@@ -12,7 +12,8 @@ from bayes_ic.arrays import Array
 from bayes_ic.data import columns, limits
 from bayes_ic.data.columns import Table
 from bayes_ic.data.formula.parsing import callers_names
-from bayes_ic.data.observations import Observations, Roles
+from bayes_ic.data.observations import Observations
+from bayes_ic.data.roles import Roles
 from bayes_ic.data.rows import Rows
 from bayes_ic.data.validation import observe
 from bayes_ic.errors import ConvergenceWarning, DataError, choose, warn, whole_number
@@ -189,6 +190,7 @@ def logrank_test(
         formula, weights=weights, strata=strata, closed=closed, missing=missing, by_group=True
     )
     observed = observe(roles, data, callers_names())
+    observed.refuse_outcomes("A rank test", "Use the p of a model's summary().")
     rows = observed.rows
     if rows.entry.any():
         raise DataError("Rank tests by permutation do not allow late entry. Use CoxPH.")

@@ -1,6 +1,7 @@
 """The likelihood-ratio test, and the proof that one fit is nested in another."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, special
@@ -11,6 +12,7 @@ from bayes_ic.checks.comparison import require_same_data
 from bayes_ic.checks.nested_terms import (
     added_variances,
     integrated_otherwise,
+    outcomes_differ,
     shared_spread,
     terms_differ,
 )
@@ -18,13 +20,17 @@ from bayes_ic.data.observations import Observations
 from bayes_ic.inference.newton import maximise
 from bayes_ic.likelihood import likelihood
 from bayes_ic.likelihood.integrated import lifted
+from bayes_ic.likelihood.regression import block_name
 from bayes_ic.numerics.objective import Derivatives
+from bayes_ic.outcomes.outcome import MAIN
 from bayes_ic.progress import waiting
 from bayes_ic.results import display
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.fit import Fit
+from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.result import internals
 from bayes_ic.terms.integrated import SPREAD
+from bayes_ic.terms.linear import BETA
 from bayes_ic.threads import serial_blas
 
 #: By how much two integrals over the same random effects may differ.
@@ -191,10 +197,10 @@ def _not_nested(smaller: Fit, larger: Fit) -> str | None:
     if loses_strata or (adds_strata and not may_add_baseline):
         return "their strata differ"
 
-    if (difference := terms_differ(small, large)) is not None:
+    if (difference := outcomes_differ(small, large) or terms_differ(small, large)) is not None:
         return difference
-    mapping = _mapping(small.data, large.data)
-    if mapping is None:
+    mapping, *others = _mappings(small, large).values()
+    if mapping is None or any(own is None for own in others):
         return "it has a term that the second lacks"
 
     small_knots, large_knots = _knots(smaller), _knots(larger)
@@ -217,6 +223,12 @@ def _knots(fit: Fit) -> Array:
     return np.asarray(fit.details.get("cuts", fit.details.get("knots", [])))
 
 
+def _mappings(small: Fitted, large: Fitted) -> dict[str, Array | None]:
+    """By each predictor's block of coefficients, the main one first."""
+    first, second = ({MAIN: own.data} | own.data.parts for own in (small, large))
+    return {block_name(part, BETA): _mapping(first[part], second[part]) for part in first}
+
+
 def _mapping(small: Observations, large: Observations) -> Array | None:
     """The matrix that makes the smaller model's standardised columns from the larger's, if any."""
 
@@ -237,15 +249,18 @@ def _mapping(small: Observations, large: Observations) -> Array | None:
 def _constrained_gain(smaller: Fit, larger: Fit) -> float:
     """The fall in the larger fit's penalised likelihood when it is held to the smaller's terms."""
     small, large = internals(smaller), internals(larger)
-    regression, mapping = large.regression, _mapping(small.data, large.data)
+    regression = large.regression
     theta, penalty = large.uncertainty.theta[: regression.size], large.interpretation.penalty
     penalty = np.zeros(len(theta)) if penalty is None else penalty
-    assert mapping is not None
-    terms, kept = mapping.shape
-    free = np.arange(len(theta)) >= terms
+    # For each block, the columns that span what the smaller model may use of it.
+    spans: dict[str, Any] = {name: np.eye(size) for name, size in regression.sizes.items()}
+    spans |= _mappings(small, large)
     if large.data.groupings:
-        free[regression.places[SPREAD]] = shared_spread(small, large)
-    matrix = linalg.block_diag(mapping, np.eye(len(theta) - terms)[:, free[terms:]])
+        spans[SPREAD] = spans[SPREAD][:, shared_spread(small, large)]
+    matrix, start = linalg.block_diag(*spans.values()), lifted(regression, theta).copy()
+    for block, mapping in _mappings(small, large).items():
+        own = small.uncertainty.theta[small.regression.places[block]]
+        start[regression.places[block]] = mapping @ own
     objective = likelihood.objective(large.regression, large.data.rows)
 
     def constrained(point: Array) -> Derivatives:
@@ -253,8 +268,7 @@ def _constrained_gain(smaller: Fit, larger: Fit) -> float:
         return Derivatives(value, gradient @ matrix, matrix.T @ hessian @ matrix)
 
     with serial_blas():
-        start = np.append(small.uncertainty.theta[:kept], lifted(regression, theta)[free])
-        found = maximise(constrained, start, np.append(np.zeros(kept), penalty[free]))
+        found = maximise(constrained, np.linalg.lstsq(matrix, start)[0], penalty @ matrix**2)
     if not found.converged:
         raise ValueError("The smaller model could not be fitted with the larger one's smoothing.")
     return float(larger.log_likelihood - penalty @ theta**2 / 2 - found.value)

@@ -51,11 +51,24 @@ def integrated_otherwise(small: Fitted, large: Fitted) -> bool:
     return first is not None and second is not None and second.nodes == 1 < first.nodes
 
 
+def outcomes_differ(small: Fitted, large: Fitted) -> str | None:
+    """The reason why the two describe different kinds of study, if any."""
+    first, second = small.data.roles, large.data.roles
+    if first.parts.keys() != second.parts.keys():
+        return "only one has cure= or prevalent=, and a share of 0 has no chi-squared test"
+    facts = [(own.cure_type or "mixture", own.growth or 0, own.rates) for own in (first, second)]
+    return None if facts[0] == facts[1] else "they differ in cure_type, growth or error rates"
+
+
 def terms_differ(small: Fitted, large: Fitted) -> str | None:
     """The reason why these terms of the first fit are not a case of the second's, if any."""
     first, second = _columns(small.data), _columns(large.data)
     if first.shape != second.shape or not np.allclose(first, second):
         return "their smooths or offsets differ (smooths() tests a smooth)"
+    for part, own in small.data.parts.items():
+        first, second = _columns(own), _columns(large.data.parts[part])
+        if first.shape != second.shape or not np.allclose(first, second):
+            return f"the smooths or offsets of {part}= differ"
     if not set(_entries(small)) <= set(_entries(large)):
         return "it has a random effect or a correlation that the second lacks"
     theirs = _groups(large.data)

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ic.arrays import Array, chunks
-from bayes_ic.checks.check import Check, checked, groups_of, new_check
+from bayes_ic.checks.check import Check, checked, groups_of, new_check, require_intervals
 from bayes_ic.data import columns
 from bayes_ic.data.columns import Table
 from bayes_ic.data.observations import Observations
@@ -17,8 +17,8 @@ from bayes_ic.data.rows import Rows
 from bayes_ic.errors import DataError, whole_number
 from bayes_ic.inference.resampling import Seed
 from bayes_ic.progress import waiting
-from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.docstrings import with_shared_text
+from bayes_ic.results.populations import of_population
 from bayes_ic.results.result import Result, internals
 from bayes_ic.results.uncertainty import check_level
 from bayes_ic.results.unknown_effects import with_effects_drawn
@@ -117,6 +117,7 @@ def check_predictive(
     """
     check_level(level)
     fitted = internals(checked(result))
+    require_intervals(result, "The predictive check")
     data = fitted.data
     data.refuse_survey("The predictive check", "check_survival allows for it.")
     rng = np.random.default_rng(random_seed)
@@ -124,7 +125,7 @@ def check_predictive(
         raise ValueError("ids= links the rows to a table of visits, and there is none.")
     thetas = fitted.uncertainty.sample(whole_number("draws", draws, 20), rng)
     with_effects, thetas = with_effects_drawn(fitted.curves, thetas, rng)
-    curves = AlongPaths(with_effects)
+    curves = of_population(with_effects)
     rows = data.standardised
     copies = np.where(data.informative, rows.weight, 0).astype(np.int64)
     sampling_note = ""

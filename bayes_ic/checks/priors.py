@@ -12,10 +12,10 @@ from bayes_ic.errors import DataError, whole_number
 from bayes_ic.inference.resampling import Seed
 from bayes_ic.likelihood.likelihood import Likelihood
 from bayes_ic.progress import waiting
-from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.groups import group_labels
+from bayes_ic.results.populations import of_population
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.predictions import Predictor
 from bayes_ic.results.result import internals
@@ -83,7 +83,7 @@ def check_prior(
     data = setup.data
     rng = np.random.default_rng(random_seed)
     thetas = setup.log_posterior.space.draw(whole_number("draws", draws, SHOWN), rng)
-    curves = AlongPaths(setup.interpretation.curves)
+    curves = of_population(setup.interpretation.curves)
     predictor = Predictor(data, curves, Draws(thetas.mean(axis=0), thetas, posterior=True))
     shown, subjects = new.encode(data, newdata)
     if len(shown) > MAX_GROUPS:
@@ -205,7 +205,8 @@ def _quantities(fitted: Fitted) -> tuple[list[str], Array]:
     parameters = fitted.interpretation.parameters
     times = np.unique(np.quantile(data.rows.end_points, [0.25, 0.5, 0.75], method="nearest"))
     _, typical = new.encode(data, new.typical(data).iloc[:1])
-    survival = np.exp(-fitted.curves.cumulative_hazard(thetas, typical, times[None, None])[:, 0])
+    curves = of_population(fitted.curves)
+    survival = np.exp(-curves.cumulative_hazard(thetas, typical, times[None, None])[:, 0])
     names = [*coefficients.names, *parameters.names]
     names += [f"survival at {time:.4g}" for time in times]
     values = np.hstack([coefficients(thetas), parameters(thetas), survival])

@@ -61,7 +61,7 @@ class _Null:
         hazard = self.curves.hazard
         assert isinstance(hazard, SplineHazard | VaryingEffects)
         trending = with_varying(hazard, columns, {"trend": self.trend[:, None]})
-        curves = Regression.of(trending, *self.curves.terms)
+        curves = self.curves.with_hazard(trending)
         start = np.pad(self.theta, (0, len(columns)))
         penalty = np.pad(self.penalty, (0, len(columns)))
         found = maximise(objective(curves, self.rows), start, penalty, tolerance=1e-8)
@@ -200,6 +200,8 @@ def check_proportional_hazards(result: Result, level: float = 0.95) -> Check:
     )
     if clusters is not None and clusters < FEW_CLUSTERS:
         note += f" With only {clusters} clusters, p is rough and se too small."
+    if data.parts:
+        note += " The hazards are those of the main formula, and not of the whole population."
     if frailty is not None:
         note += f" These ratios compare subjects across {frailty!r}, which frailty makes fade."
     return new_check(table, note, pd.concat(tables, ignore_index=True), "trends", level=level)

@@ -7,7 +7,15 @@ import pandas as pd
 from scipy import special
 
 from bayes_ic.arrays import Array, chunks
-from bayes_ic.checks.check import Check, central_draws, checked, covariate, new_check, turnbull
+from bayes_ic.checks.check import (
+    Check,
+    central_draws,
+    checked,
+    covariate,
+    new_check,
+    require_intervals,
+    turnbull,
+)
 from bayes_ic.data import columns
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
@@ -75,6 +83,7 @@ def check_residuals(result: Result, against: str | None = None) -> Check:
     2         0.03        0.97      2.43
     """
     data = internals(checked(result)).data
+    require_intervals(result, "check_residuals")
     rows = data.standardised
     curves, thetas = central_draws(result)
     low, high = _ends(result, curves, thetas)

@@ -4,7 +4,15 @@ import numpy as np
 import pandas as pd
 
 from bayes_ic.arrays import Array, chunks
-from bayes_ic.checks.check import Check, central_draws, checked, groups_of, new_check, turnbull
+from bayes_ic.checks.check import (
+    Check,
+    central_draws,
+    checked,
+    groups_of,
+    new_check,
+    require_intervals,
+    turnbull,
+)
 from bayes_ic.data.rows import Rows, collapse
 from bayes_ic.likelihood.curves import Curves
 from bayes_ic.progress import waiting
@@ -62,6 +70,7 @@ def check_survival(result: Result, by: str | None = None, level: float = 0.95) -
     """
     check_level(level)
     fitted = internals(checked(result))
+    require_intervals(result, "check_survival")
     data = fitted.data
     curves, thetas = central_draws(result)
     summaries = {}

@@ -11,6 +11,7 @@ from bayes_ic.catalogue import DECLARED, FAMILIES, SURVEY, supporting
 from bayes_ic.checks.comparison import compare
 from bayes_ic.cli import flags, output, publishing, tables
 from bayes_ic.data.paths import Paths
+from bayes_ic.data.roles import Roles, names_tests
 from bayes_ic.data.validation import check_storable
 from bayes_ic.engine.model import fits_by_default
 from bayes_ic.errors import choose, listed
@@ -55,6 +56,13 @@ def fit(
     ] = None,
     paths_time: Annotated[str | None, _text("Its column of times; 'time' by default.")] = None,
     interpolation: Annotated[str | None, _text("step | linear, for the paths.")] = None,
+    cure: Annotated[str | None, _text("The terms of the cured share: '~ 1', '~ arm'.")] = None,
+    cure_type: Annotated[str | None, _text("mixture (the default) | non-mixture")] = None,
+    prevalent: Annotated[str | None, _text("The terms of the share with the event by 0.")] = None,
+    right_truncation: Annotated[str | None, _text("The column of cutoffs.")] = None,
+    growth: Annotated[float | None, _text("The growth rate of uncertain origins.")] = None,
+    sensitivity: Annotated[str | None, _text("A number, or 'Beta(alpha=90, beta=10)'.")] = None,
+    specificity: Annotated[str | None, _text("Likewise.")] = None,
     prior: Annotated[
         list[str] | None, _text("Such as 'beta=Normal(mu=0, sigma=1)'. Repeatable.")
     ] = None,
@@ -117,6 +125,13 @@ def fit(
         frailty=frailty,
         id=id,
         paths=paths,
+        cure=flags.literal(cure),
+        cure_type=cure_type,
+        prevalent=flags.literal(prevalent),
+        right_truncation=right_truncation,
+        growth=growth,
+        sensitivity=flags.rate("sensitivity", sensitivity),
+        specificity=flags.rate("specificity", specificity),
         priors=flags.priors(prior),
         closed=closed,
         missing=missing,
@@ -131,7 +146,7 @@ def fit(
     arguments = flags.with_pairs(arguments, setting)
     by_default = inference is None
     if inference is None:
-        has_paths = paths is not None or id is not None
+        has_paths = paths is not None or (id is not None and not names_tests(formula))
         only_clustered = cluster and SURVEY.isdisjoint(arguments)
         if only_clustered or (has_paths and not DECLARED[family].samples_paths):
             inference = "frequentist"
@@ -173,7 +188,10 @@ def fit(
             built = FAMILIES[family](formula, data, **arguments)
         except TypeError as error:
             raise ValueError(str(error)) from error
-        check_storable(formula)
+        check_storable(
+            formula,
+            Roles(formula, cure=arguments.get("cure"), prevalent=arguments.get("prevalent")).parts,
+        )
         if by_default and inference == "both" and not for_fits and not fits_by_default(built):
             inference = "bayes"
         output.say(f"Read {len(data):,} rows from {file.name}. Seed {seed}.\n{built}\n")

@@ -75,6 +75,13 @@ def priors(texts: list[str] | None) -> dict[str, Prior] | None:
     return _once_each(pairs) or None
 
 
+def rate(name: str, text: str | None) -> Any:
+    """A test's error rate: a number, or a prior."""
+    if text is None or "(" not in text:
+        return literal(text)
+    return (priors([f"{name}={text}"]) or {})[name]
+
+
 def _once_each[T](pairs: list[tuple[str, T]]) -> dict[str, T]:
     found: dict[str, T] = {}
     for name, value in pairs:

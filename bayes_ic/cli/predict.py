@@ -8,15 +8,16 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
-from bayes_ic.cli import output, publishing, tables
+from bayes_ic.cli import flags, output, publishing, tables
 from bayes_ic.data import columns
 from bayes_ic.data.paths import Paths
-from bayes_ic.errors import choose
+from bayes_ic.errors import choose, listed
 from bayes_ic.files import csv_text
 from bayes_ic.loading import load
+from bayes_ic.results.quantities import SHARES
 from bayes_ic.results.result import Result, forecaster
 
-QUANTITIES = ("survival", "hazard", "cumulative_hazard", "rmst", "quantile")
+QUANTITIES = ("survival", "hazard", "cumulative_hazard", "rmst", "quantile", *SHARES)
 
 
 def predict(
@@ -31,6 +32,7 @@ def predict(
     level: float = 0.95,
     given: Annotated[float | None, typer.Option(help="Condition on reaching this time.")] = None,
     frailty: Annotated[str | None, typer.Option(help="new | average")] = None,
+    among: Annotated[str | None, typer.Option(help="all | susceptible")] = None,
     paths: Annotated[
         Path | None,
         typer.Option(help="The new subjects' time-dependent covariates, read like NEWFILE."),
@@ -71,10 +73,15 @@ def predict(
         new, changing = read(as_text=as_text)
         if padded := _read_as_numbers(result, new):
             new, changing = read(as_text=[*(as_text or []), *padded])
-        options: dict[str, Any] = {"given": given, "frailty": frailty}
+        options: dict[str, Any] = {"given": given, "frailty": frailty, "among": among}
         if changing is not None:
             options["paths"] = _paths_like(result, changing)
-        text = csv_text(getattr(result, quantity)(new, places, level, **options))
+        if quantity not in SHARES:
+            text = csv_text(getattr(result, quantity)(new, places, level, **options))
+        elif idle := flags.given(times=places, **options):
+            raise ValueError(f"{listed(idle)} does not apply to {quantity}. Leave it out.")
+        else:
+            text = csv_text(getattr(result, quantity)(new, level))
         if reserved is None:
             output.say(text.removesuffix("\n"))
         else:

@@ -72,6 +72,8 @@ class Clock:
     dayfirst: bool | None = None
     #: 1 if the origin's own date counts as a whole day, as in CDISC's AVAL.
     first_day: int | None = None
+    #: For times that are numbers, what is subtracted from them.
+    zero: Array | None = None
 
     def __post_init__(self) -> None:
         if (self.origin is not None or self.unit is not None) and self.unit not in UNITS:
@@ -93,7 +95,8 @@ class Clock:
 
     def times(self, values: pd.Series) -> Array:
         if self.unit is None:
-            return columns.numbers(values)
+            found = columns.numbers(values)
+            return found if self.zero is None else found - self.zero
         if values.dtype.kind == "m" and self.origin is None:
             elapsed = values
         elif self.origin is None:

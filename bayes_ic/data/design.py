@@ -1,8 +1,9 @@
 """A fitted right side, which codes new covariates as it coded the data."""
 
+import itertools
 from collections import Counter
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,6 +19,16 @@ from bayes_ic.data.formula.terms import RightSide
 from bayes_ic.data.witnesses import Witnesses
 from bayes_ic.errors import DataError, listed
 from bayes_ic.records import record, require
+
+
+@record("part_columns", "names", "groups", "extras")
+@dataclass(frozen=True)
+class PartColumns:
+    """The columns of another predictor, numbered from its own first."""
+
+    names: list[str]
+    groups: dict[str, list[int]]
+    extras: Extras
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +47,8 @@ class Design:
     groups: dict[str, list[int]]
     #: The columns that follow them in the matrix.
     extras: Extras
+    #: Last come those of the other predictors.
+    parts: dict[str, PartColumns]
     #: What the user may not have meant.
     doubts: list[str]
     #: Only if the formula runs the user's own code.
@@ -57,10 +70,11 @@ class Design:
         counted = bool(terms.foreign) and (weight != 1).any()
         memory = _learnt_from_repeats(terms, frame, weight, evaluator) if counted else {}
         evaluate = evaluator(frame, memory, weight)
-        x, names, groups = matrix_of(terms, evaluate)
-        extras = Extras.fit(terms, evaluate, x, levels, stratifiers)
-        if extras.width:
-            x = np.hstack([x, extras.matrix(terms, evaluate)])
+        x, main = _learnt(terms, evaluate, levels, stratifiers)
+        parts, names = {}, main.names
+        for name, own in terms.parts.items():
+            more, parts[name] = _learnt(own, evaluate, levels, ())
+            x = np.hstack([x, more])
         design = cls(
             terms=terms,
             levels=levels,
@@ -73,8 +87,9 @@ class Design:
             evaluator=evaluator,
             memory=memory,
             names=names,
-            groups=groups,
-            extras=extras,
+            groups=main.groups,
+            extras=main.extras,
+            parts=parts,
             doubts=list(dict.fromkeys(terms.doubts + evaluate.doubts)),
         )
         suspects = design.columns_using(
@@ -92,12 +107,24 @@ class Design:
     def coding(self) -> "Coding":
         ordered = {name: bool(dtype.ordered) for name, dtype in self.categorical.items()}
         transforms = {text: state for text, state in self.memory.items() if state}
-        columns = self.names, self.groups, self.extras
+        columns = self.names, self.groups, self.extras, self.parts
         return Coding(self.levels, ordered, self.codes, transforms, *columns)
 
     @property
     def width(self) -> int:
-        return len(self.names) + self.extras.width
+        others = sum(len(own.names) + own.extras.width for own in self.parts.values())
+        return len(self.names) + self.extras.width + others
+
+    def part(self, name: str) -> tuple["Design", slice]:
+        """Another predictor's design, and where its columns lie in this one's matrix."""
+        own = replace(self, terms=self.terms.parts[name], **vars(self.parts[name]), parts={})
+        before = dict(itertools.takewhile(lambda item: item[0] != name, self.parts.items()))
+        first = replace(self, parts=before).width
+        return own, slice(first, first + own.width)
+
+    @property
+    def has_smooths(self) -> bool:
+        return any(own.extras.smooths for own in self._each)
 
     def columns_of(self, variable: str) -> list[int]:
         """The linear columns that depend on one column of the data."""
@@ -138,8 +165,16 @@ class Design:
     def coded(self, cleaned: pd.DataFrame) -> Array:
         """The matrix of these rows, taking it on trust that each depends on itself alone."""
         evaluate = self._evaluating(cleaned)
-        x = matrix_of(self.terms, evaluate).x
-        return np.hstack([x, self.extras.matrix(self.terms, evaluate)]) if self.extras.width else x
+        found = []
+        for own in self._each:
+            found.append(matrix_of(own.terms, evaluate).x)
+            if own.extras.width:
+                found.append(own.extras.matrix(own.terms, evaluate))
+        return np.hstack(found) if len(found) > 1 else found[0]
+
+    @property
+    def _each(self) -> list["Design"]:
+        return [self, *(self.part(name)[0] for name in self.parts)]
 
     def _evaluating(self, cleaned: pd.DataFrame) -> Evaluator:
         return self.evaluator(marks.marked(cleaned, self.codes), self.memory)
@@ -148,8 +183,8 @@ class Design:
         """The matrix of new rows. Refuses if one row's values could depend on the others."""
         self.refuse_dependent("predicted from")
         x = self.coded(cleaned)
-        if self.extras.smooths:
-            self.extras.check_range(self.terms, self._evaluating(cleaned))
+        for own in self._each if self.has_smooths else ():
+            own.extras.check_range(own.terms, self._evaluating(cleaned))
         if self.witnesses is not None:
             self._refuse(self.witnesses.changed_beside(self.coded, cleaned, x), "predicted from")
         return x
@@ -174,7 +209,7 @@ class Design:
             )
 
 
-@record("coding", "levels", "ordered", "codes", "transforms", "names", "groups", "extras")
+@record("coding", "levels", "ordered", "codes", "transforms", "names", "groups", "extras", "parts")
 @dataclass(frozen=True)
 class Coding:
     """All that a design learnt from the data, as plain values."""
@@ -187,6 +222,7 @@ class Coding:
     names: list[str]
     groups: dict[str, list[int]]
     extras: Extras
+    parts: dict[str, PartColumns] = field(default_factory=dict)
 
     def check_loaded(self) -> None:
         """Knots and levels decide how many columns are made."""
@@ -207,8 +243,19 @@ class Coding:
             names=self.names,
             groups=self.groups,
             extras=self.extras,
+            parts=self.parts,
             doubts=[],
         )
+
+
+def _learnt(
+    terms: RightSide, evaluate: Evaluator, levels: dict[str, list[Any]], stratifiers: Sequence[str]
+) -> tuple[Array, PartColumns]:
+    x, names, groups = matrix_of(terms, evaluate)
+    extras = Extras.fit(terms, evaluate, x, levels, stratifiers)
+    if extras.width:
+        x = np.hstack([x, extras.matrix(terms, evaluate)])
+    return x, PartColumns(names, groups, extras)
 
 
 def _levels(terms: RightSide, frame: pd.DataFrame) -> dict[str, list[Any]]:

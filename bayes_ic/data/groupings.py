@@ -7,8 +7,8 @@ import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.extras import ONE, Grouping
+from bayes_ic.data.kept import Kept
 from bayes_ic.data.rows import Rows
-from bayes_ic.data.screening import Kept
 from bayes_ic.errors import DataError
 
 

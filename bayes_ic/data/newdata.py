@@ -36,7 +36,9 @@ def typical(data: Observations, vary: str | None = None) -> pd.DataFrame:
 
 
 def _two_values(data: Observations, name: str, median: float) -> list[float]:
-    if data.roles.id is not None:  # the frame has only each subject's first value
+    if (
+        name in data.source.two_valued or data.table.paths is not None
+    ):  # the frame has only each subject's first value
         return data.source.two_valued.get(name, [median, median + 1])
     distinct = np.unique(data.frame[name].to_numpy(dtype=float))
     return distinct.tolist() if len(distinct) == 2 else [median, median + 1]

@@ -1,7 +1,7 @@
 """Validated data, and the forms in which models and results look at them."""
 
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, cast
@@ -18,50 +18,10 @@ from bayes_ic.data.formula.first_release import FirstReleaseEvaluator
 from bayes_ic.data.formula.parsing import Names, not_storable, split
 from bayes_ic.data.formula.terms import RightSide
 from bayes_ic.data.responses import parse_response
+from bayes_ic.data.roles import CURE, PREVALENT, Roles
 from bayes_ic.data.rows import Rows, Subjects, collapse
 from bayes_ic.errors import DataError
 from bayes_ic.records import record, require
-
-
-@record(
-    "roles",
-    *("formula", "entry", "weights", "strata", "cluster", "frailty", "id", "closed", "missing"),
-    *("by_group", "first_release", "sampling_weights", "sampling_strata"),
-)
-@dataclass(frozen=True)
-class Roles:
-    """The formula, the columns that play a part beside it, and how to read them."""
-
-    formula: str
-    entry: str | None = None
-    weights: str | None = None
-    strata: str | Sequence[str] | None = None
-    cluster: str | None = None
-    frailty: str | None = None
-    id: str | None = None
-    closed: str = "right"
-    missing: str = "raise"
-    #: Whether the right side names groups, each with a curve of its own, instead of covariates.
-    by_group: bool = False
-    #: Whether to read the data as release 0.1 did, for a file that it saved.
-    first_release: bool = False
-    sampling_weights: str | None = None
-    sampling_strata: str | None = None
-
-    def __post_init__(self) -> None:
-        if isinstance(self.strata, list | tuple):
-            object.__setattr__(self, "strata", tuple(dict.fromkeys(self.strata)) or None)
-
-    @property
-    def strata_columns(self) -> tuple[str, ...]:
-        if self.strata is None:
-            return ()
-        return self.strata if isinstance(self.strata, tuple) else (cast(str, self.strata),)
-
-    @property
-    def groupings(self) -> dict[str, str]:
-        named = {"cluster": self.cluster, "frailty": self.frailty}
-        return {role: name for role, name in named.items() if name is not None}
 
 
 @record("source", "rows", "columns", "path_layout", "two_valued")
@@ -97,12 +57,21 @@ class Standardisation:
         place = np.arange(design.width)
         linear = place < len(design.names)
         centred = linear | (place == design.extras.offset)
+        for own, columns_of_part in map(design.part, design.parts):
+            linear[columns_of_part] = place[: own.width] < len(own.names)
+            centred[columns_of_part] = place[: own.width] == own.extras.offset
+        centred |= linear
         return cls(np.where(centred, centre, 0.0), np.where(linear, spread, 1.0))
 
 
 def informative(rows: Rows) -> Array:
     """False for rows that say nothing: no weight, or no follow-up."""
-    return (rows.weight > 0) & (np.isfinite(rows.right) | (rows.left > rows.entry))
+    followed = np.isfinite(rows.right) | (rows.left > rows.entry) | (rows.tests is not None)
+    if rows.window is not None:
+        followed |= rows.window[:, 1] > rows.window[:, 2]
+    if rows.maybe_prevalent is not None:
+        followed |= rows.entry == 0
+    return (rows.weight > 0) & followed
 
 
 @record(
@@ -149,6 +118,7 @@ class Observations:
         left_side, right_side = split(roles.formula)
         parse_response(left_side, names)
         terms = RightSide.parse(right_side, names).with_frailty(roles.frailty)
+        terms = terms.with_parts(roles.parts, names)
         design = coding.design(
             RightSide.parse("1", names) if roles.by_group else terms,
             FirstReleaseEvaluator if roles.first_release else Evaluator,
@@ -202,6 +172,40 @@ class Observations:
         return replace(self, roles=roles, design=design, table=table)
 
     @cached_property
+    def parts(self) -> dict[str, "Observations"]:
+        """The data as each of the other predictors sees them: with its columns alone."""
+        found, scaling = {}, self.standardisation
+        for name in self.design.parts:
+            design, own = self.design.part(name)
+            x, stratum = self.table.x[:, own], np.zeros_like(self.table.stratum)
+            found[name] = replace(
+                self,
+                design=design,
+                table=replace(self.table, x=x, stratum=stratum, group=None, path=None, paths=None),
+                stratifiers=(),
+                stored_standardisation=Standardisation(scaling.centre[own], scaling.spread[own]),
+            )
+        return found
+
+    @property
+    def outcomes(self) -> dict[str, str]:
+        """What the study has beyond plain intervals: by the argument that belongs to each."""
+        rows = self.table
+        kinds = {
+            CURE: ("cure fraction", CURE in self.roles.parts),
+            PREVALENT: ("prevalent cases", rows.maybe_prevalent is not None),
+            "right_truncation": ("right truncation", rows.cutoff is not None),
+            "growth": ("uncertain origin", rows.window is not None),
+            "sensitivity": ("imperfect tests", rows.tests is not None),
+        }
+        return {argument: words for argument, (words, has) in kinds.items() if has}
+
+    def refuse_outcomes(self, what: str, remedy: str, but: Collection[str] = ()) -> None:
+        """For whatever takes the intervals at their word."""
+        if found := [words for argument, words in self.outcomes.items() if argument not in but]:
+            raise DataError(f"{what} allows for no {' or '.join(found)}. {remedy}")
+
+    @cached_property
     def group_tables(self) -> list[pd.DataFrame]:
         """For each grouping factor, the values of its columns at each level."""
         found = []
@@ -248,6 +252,16 @@ class Observations:
     def rows(self) -> Rows:
         """What the likelihood sees: distinct informative rows, covariates standardised."""
         return self._collapsed[0]
+
+    @cached_property
+    def shaping(self) -> Rows:
+        """The rows that place a baseline's knots and start: with cure, not those on the plateau."""
+        if CURE not in self.roles.parts:
+            return self.rows
+        rows = self.rows.rough()
+        events = rows.where(np.isfinite(rows.right))[1]
+        is_first = events.entry == events.entry.min()
+        return replace(events, entry=np.where(is_first, self.rows.entry.min(), events.entry))
 
     @property
     def standardisation(self) -> Standardisation:
@@ -297,7 +311,8 @@ class Observations:
     @cached_property
     def fingerprint(self) -> str:
         """Equal for data with the same subjects' intervals in the same order."""
-        times = np.column_stack([self.table.entry, self.table.left, self.table.right])
+        rows = self.table
+        times = np.column_stack([rows.entry, rows.left, rows.right, *rows.sightings])
         # Runs of equal rows are merged, so that counts and their expansion agree.
         times, weight = times[self.table.weight > 0], self.table.weight[self.table.weight > 0]
         first = np.flatnonzero(np.append(True, (times[1:] != times[:-1]).any(axis=1)))
@@ -318,12 +333,29 @@ class Observations:
     def counts(self) -> dict[str, int]:
         """Subjects by kind of censoring."""
         rows = self.table
-        open_left, open_right = rows.left == rows.entry, np.isinf(rows.right)
-        kinds = {
-            "exact": rows.exact,
-            "left-censored": open_left & ~open_right,
-            "interval-censored": rows.bounded & ~open_left,
-            "right-censored": open_right & ~open_left,
-            "without follow-up": open_left & open_right,
-        }
+        kinds = _by_ends(rows) if rows.tests is None else _by_results(rows)
         return {kind: int(rows.copies @ mask) for kind, mask in kinds.items()}
+
+
+def _by_ends(rows: Rows) -> dict[str, Array]:
+    left, entry = (rows.left, rows.entry) if rows.window is None else rows.window[:, 1:].T
+    exact, open_left, open_right = left == rows.right, left == entry, np.isinf(rows.right)
+    kinds = {
+        "exact": exact & (left > 0),
+        "left-censored": open_left & ~open_right & ~exact,
+        "interval-censored": ~open_left & ~open_right & ~exact,
+        "right-censored": open_right & ~open_left,
+        "without follow-up": open_left & open_right,
+    }
+    return kinds if rows.maybe_prevalent is None else {"prevalent": rows.right == 0} | kinds
+
+
+def _by_results(rows: Rows) -> dict[str, Array]:
+    assert rows.tests is not None and rows.results is not None
+    seen = np.maximum.accumulate(rows.results, axis=1) > 0
+    reverses = (seen & (rows.results == 0) & (rows.tests < np.inf)).any(axis=1)
+    return {
+        "never positive": ~seen[:, -1],
+        "positive": seen[:, -1] & ~reverses,
+        "negative after a positive": reverses,
+    }

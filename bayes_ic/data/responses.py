@@ -14,18 +14,21 @@ from bayes_ic.data.formula import spellings
 from bayes_ic.data.formula.evaluation import Evaluator
 from bayes_ic.data.formula.parsing import Names, expression
 from bayes_ic.data.formula.tree import Call
+from bayes_ic.data.sightings import counted
+from bayes_ic.data.visits import positive_results
 from bayes_ic.errors import DataError, listed
 
 #: For each coding, its codes for right-censored, exact, left-censored and interval-censored rows.
 CODINGS = {"r": (0, 1, 2, 3), "brms": (1, 0, -1, 2)}
-_KINDS = ("Interval", "Surv", "CurrentStatus")
+_KINDS = ("Interval", "Surv", "CurrentStatus", "Tests")
 _CLOCK = ("origin", "unit", "dayfirst", "first_day")
-_OPTIONS = ("coding", "dash", *_CLOCK)
+_OPTIONS = ("coding", "dash", "trials", *_CLOCK)
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _END = rf"\s*({_NUMBER}|[+-]?inf|[+-]?∞|na|)\s*"
 _FORMS = (
     "Interval(left, right), Interval(text), Interval(time, time2, status, coding=...), "
-    "Surv(time), Surv(time, event), Surv(start, stop, event) and CurrentStatus(time, occurred)"
+    "Surv(time), Surv(time, event), Surv(start, stop, event), CurrentStatus(time, occurred), "
+    "CurrentStatus(time, positive, trials=tested) and Tests(time, result)"
 )
 
 
@@ -41,14 +44,18 @@ class Ends:
     #: What a reader of the result should know, and what the user may not have meant.
     notes: list[str]
     doubts: list[str]
+    #: The response's function.
+    kind: str
+    #: Any ``counts`` of negatives and positives, and the ``width`` of an origin's window.
+    more: dict[str, Array]
 
 
 def parse_response(source: str, names: Names) -> Call:
     found = expression(source, names, _KINDS)
     if not isinstance(found, Call):
         raise DataError(
-            f"The response must be Interval(left, right), Surv(time, event) or "
-            f"CurrentStatus(time, occurred), not {source!r}."
+            f"The response must be Interval(left, right), Surv(time, event), "
+            f"CurrentStatus(time, occurred) or Tests(time, result), not {source!r}."
         )
     if "type" in found.options:
         remedy = spellings.for_surv_type(found.options["type"].text.strip("'"))
@@ -65,9 +72,10 @@ def read_ends(response: Call, evaluate: Evaluator, closed: str) -> Ends:
     """Evaluate a response on a table."""
     options = {name: evaluate.argument(node) for name, node in response.options.items()}
     for name, value in options.items():
-        if name != "origin" and not isinstance(value, str | int | None):
+        if name not in ("origin", "trials") and not isinstance(value, str | int | None):
             raise DataError(f"{name}= in the response takes one value, such as a quoted word.")
-    clock = Clock(**{name: options.pop(name) for name in _CLOCK if name in options})
+    timing = {name: options.pop(name) for name in _CLOCK if name in options}
+    clock, more = _clock(timing, evaluate.frame)
     values = [
         _series(evaluate.argument(node), node.text, evaluate.frame) for node in response.arguments
     ]
@@ -75,7 +83,7 @@ def read_ends(response: Call, evaluate: Evaluator, closed: str) -> Ends:
     coding = coding if coding is None else str(coding).lower()
     entry = None
     match response.function, values, coding:
-        case "Interval", [written], None if clock.unit is None:
+        case "Interval", [written], None if clock.unit is None and not more:
             left, right = _written(written, options.pop("dash", None), closed)
         case "Interval", [first, second], None:
             left, right = clock.times(first), clock.times(second)
@@ -87,6 +95,13 @@ def read_ends(response: Call, evaluate: Evaluator, closed: str) -> Ends:
             left, right = _followed(clock.times(time), _events(event, coding))
         case "Surv", [time], None:
             left = right = clock.times(time)
+        case "CurrentStatus", [time, positive], None if "trials" in options:
+            values, tested = [time], _series(options.pop("trials"), "trials", evaluate.frame)
+            more["counts"] = counted(positive, tested)
+            left, right = _inspected(clock.times(time), 0 * more["counts"][:, 0])
+        case "Tests", [time, result], None:
+            values = [time]
+            left, right = _inspected(clock.times(time), positive_results(result))
         case "CurrentStatus", [time, occurred], None:
             values = [time]
             left, right = _inspected(clock.times(time), columns.flags(occurred))
@@ -99,13 +114,32 @@ def read_ends(response: Call, evaluate: Evaluator, closed: str) -> Ends:
                 f"response. The forms are {_FORMS}. Status codes need coding='R' or 'brms'; "
                 "a CNSR column needs Surv(time, CNSR, coding='cdisc')."
             )
+    if "trials" in options:
+        raise DataError("trials= applies only to CurrentStatus(time, positive, trials=tested).")
     if options:
         raise DataError(f"{listed(options)} applies only to Interval(text).")
     notes = []
     if coding == "cdisc" and clock.origin is not None and clock.first_day is None:
         notes.append("Times are a day less than CDISC's AVAL. To match it, add first_day=1.")
     names = str(values[0].name), str(values[-1].name)
-    return Ends(left, right, names, clock, entry, notes, list(dict.fromkeys(evaluate.doubts)))
+    doubts = list(dict.fromkeys(evaluate.doubts))
+    return Ends(left, right, names, clock, entry, notes, doubts, response.function, more)
+
+
+def _clock(timing: dict[str, Any], frame: pd.DataFrame) -> tuple[Clock, dict[str, Array]]:
+    """An origin that lies between two columns counts from the first, and has a width."""
+    if not isinstance(origin := timing.get("origin"), list):
+        return Clock(**timing), {}
+    if len(origin) != 2 or "first_day" in timing:
+        raise DataError("An uncertain origin is origin=(first, last), without first_day=.")
+    first, last = (_series(own, "origin", frame) for own in origin)
+    if "unit" in timing:
+        clock = Clock(**timing | {"origin": first})
+    elif columns.is_date(first):
+        raise DataError(f"{first.name!r} holds dates. Add the unit of time, such as unit='days'.")
+    else:
+        clock = Clock(dayfirst=timing.get("dayfirst"), zero=columns.numbers(first))
+    return clock, {"width": clock.times(last)}
 
 
 def _series(value: Any, text: str, frame: pd.DataFrame) -> pd.Series:

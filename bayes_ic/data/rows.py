@@ -17,6 +17,8 @@ from bayes_ic.threads import each, parts
 NARROW = 1e-5
 #: The level of a new subject whose group is not among those of the data.
 UNKNOWN = -1
+#: The fields that say more of a row than its interval does.
+SIGHTINGS = "cutoff", "maybe_prevalent", "window", "tests", "results"
 
 
 @dataclass(frozen=True)
@@ -92,13 +94,14 @@ class Survey:
 @record(
     "rows",
     *("x", "stratum", "group", "path", "paths", "left", "right", "entry", "weight", "cluster"),
-    *("sampling_weight", "sampling_stratum", "survey"),
+    *("sampling_weight", "sampling_stratum", "survey", *SIGHTINGS),
 )
 @dataclass(frozen=True, kw_only=True)
 class Rows(Subjects):
     """Events in (left, right], among subjects known to be free of them at ``entry``.
 
     ``entry <= left <= right``. An exact time has equal ends; ``right`` is inf if right-censored.
+    With a ``window`` or ``tests`` those three are only rough: they place knots and starting values.
     """
 
     left: Array
@@ -112,6 +115,16 @@ class Rows(Subjects):
     sampling_weight: Array | None = None
     sampling_stratum: Array | None = None
     survey: Survey | None = None
+    #: The row is in the data only because its event came by then.
+    cutoff: Array | None = None
+    #: Whether the event may have happened by time 0. It did if ``right`` is 0.
+    maybe_prevalent: Array | None = None
+    #: For an origin that is uncertain: the width of its window, and the true left end and entry.
+    #: Those, ``right`` and ``cutoff`` count from the window's start.
+    window: Array | None = None
+    #: The times of tests that can err, in order and padded with inf; and 1 for each positive.
+    tests: Array | None = None
+    results: Array | None = None
 
     def check_loaded(self) -> None:
         count, times = len(self), (self.entry, self.left, self.right, self.weight)
@@ -123,9 +136,27 @@ class Rows(Subjects):
             if codes is not None:
                 require(codes.shape == (count,) and codes.dtype == np.intp, "a list of groups")
                 require((codes >= 0) & (codes < count), "a row's group")
+        require([len(own) == count for own in self.sightings], "what was seen of the rows")
         if self.survey is not None:
             design = self.sampling_weight, self.sampling_stratum
             require([np.shape(cast(Array, own)) == (count,) for own in design], "the design")
+
+    @property
+    def sightings(self) -> list[Array]:
+        """The columns of whatever is known beyond the intervals."""
+        parts = (getattr(self, name) for name in SIGHTINGS)
+        return [own for part in parts if part is not None for own in np.atleast_2d(part.T)]
+
+    def without_sightings(self) -> "Rows":
+        none: dict[str, Any] = dict.fromkeys(SIGHTINGS)
+        return replace(self, **none)
+
+    def rough(self) -> "Rows":
+        """The intervals alone, for pilots and rules of thumb."""
+        if not self.sightings:
+            return self
+        plain = self.without_sightings()
+        return plain.where(plain.ends > plain.entry)[1]
 
     @property
     def simple(self) -> bool:
@@ -179,17 +210,21 @@ class Rows(Subjects):
     @cached_property
     def end_points(self) -> Array:
         """The distinct finite positive ends, in order."""
-        ends = np.concatenate([self.left[self.left > self.entry], self.right])
-        return np.unique(ends[np.isfinite(ends)])
+        tests = np.empty(0) if self.tests is None else self.tests[self.tests > self.entry[:, None]]
+        ends = np.concatenate([self.left[self.left > self.entry], self.right, tests])
+        return np.unique(ends[np.isfinite(ends) & (ends > 0)])
 
     @cached_property
     def last(self) -> float:
-        return float(max(self.left.max(), np.where(self.right < np.inf, self.right, 0.0).max()))
+        return float(self.ends.max())
 
     @cached_property
     def midpoints(self) -> Array:
         """A rough time for each row, for starting values and units: never for estimates."""
-        return np.where(np.isfinite(self.right), (self.left + self.right) / 2, self.left)
+        found = np.where(np.isfinite(self.right), (self.left + self.right) / 2, self.left)
+        if not self.sightings or not len(self.end_points):
+            return found
+        return np.where(found > 0, found, self.end_points[0] / 2)
 
     @cached_property
     def log_centre(self) -> float:
@@ -203,19 +238,24 @@ class Rows(Subjects):
     @property
     def ends(self) -> Array:
         """The last time that each row says anything about."""
-        return np.where(np.isfinite(self.right), self.right, self.left)
+        if self.tests is not None:
+            return np.asarray(np.where(self.tests < np.inf, self.tests, 0.0).max(axis=1))
+        left = self.left if self.window is None else self.window[:, 1]
+        return np.where(np.isfinite(self.right), self.right, left)
 
     def experienced(self) -> tuple["Rows", Array]:
         """The covariates that were had during follow-up, weighted by their share of it."""
         if self.paths is None or self.path is None:
             return self, self.weight
-        owner, piece, start, stop = self.paths.pieces(self.path, self.entry, self.ends)
-        share = (stop - start) * (self.weight / (self.ends - self.entry))[owner]
+        ends = np.where(self.ends > self.entry, self.ends, self.entry + 1e-9 * self.last)
+        owner, piece, start, stop = self.paths.pieces(self.path, self.entry, ends)
+        share = (stop - start) * (self.weight / (ends - self.entry))[owner]
         return self.holding(owner, self.paths.values(piece, (start + stop) / 2)), share
 
     def in_order(self) -> "Rows":
         """Sorted by value, so that a seed picks the same rows in any units."""
-        keys = [*_design_columns(self), *self.x.T, self.entry, self.right, self.left, self.stratum]
+        keys = [*self.sightings, *_design_columns(self), *self.x.T]
+        keys += [self.entry, self.right, self.left, self.stratum]
         return self.take(np.lexsort(keys))
 
     def reweighted(self, weight: Array) -> "Rows":
@@ -255,6 +295,7 @@ def _columns(rows: Rows) -> list[Array]:
         rows.stratum,
         *optional,
         *_design_columns(rows),
+        *rows.sightings,
     ]
 
 
@@ -266,7 +307,7 @@ def _digest(rows: Rows, last: float) -> Array:
         digest *= np.uint64(0x9E3779B97F4A7C15)
     # Like rows side by side make the kernels' branches and look-ups predictable.
     kind = rows.exact + 2 * rows.bounded
-    bucket = 4096 * kind + (rows.left * (4095 / last)).astype(np.int64)
+    bucket = 4096 * kind + (rows.left * (4095 / (last or 1.0))).astype(np.int64)
     digest >>= np.uint64(14)
     digest |= bucket.view(np.uint64) << np.uint64(50)
     return digest

@@ -6,40 +6,12 @@ import numpy as np
 import pandas as pd
 
 from bayes_ic.arrays import Array
-from bayes_ic.data import columns, marks
-from bayes_ic.data.observations import Roles
+from bayes_ic.data import columns, marks, sightings
+from bayes_ic.data.kept import Kept
 from bayes_ic.data.responses import Ends
-from bayes_ic.data.times import merged_ends
+from bayes_ic.data.roles import PREVALENT, Roles
+from bayes_ic.data.times import merged_ends, snapped
 from bayes_ic.errors import DataError
-
-
-@dataclass(frozen=True)
-class Kept:
-    """The complete rows: their cleaned columns, their positions in the input, and their times."""
-
-    frame: pd.DataFrame
-    position: Array
-    left: Array
-    right: Array
-    entry: Array
-    weight: Array
-
-    def take(self, index: Array) -> "Kept":
-        frame = self.frame.iloc[index]
-        frame = frame.apply(columns.without_unused_levels) if len(frame.columns) else frame
-        parts = self.position, self.left, self.right, self.entry, self.weight
-        return Kept(frame, *(part[index] for part in parts))
-
-    @property
-    def times(self) -> Array:
-        """Every distinct finite time, in order."""
-        found = np.unique(np.concatenate([self.entry, self.left, self.right]))
-        return np.asarray(found[np.isfinite(found)])
-
-    def codes(self, name: str | None) -> Array | None:
-        if name is None:
-            return None
-        return np.asarray(columns.categories(self.frame[name]).cat.codes, dtype=np.intp)
 
 
 @dataclass(frozen=True)
@@ -59,27 +31,50 @@ def screened(
     Only those ``inside`` the subpopulation are looked at.
     """
     (entry, entry_name), weight = _entry(frame, roles, ends), _weights(frame, roles.weights)
-    gaps = [
-        *_gaps_in_response(ends, roles),
+    more, gaps = dict(ends.more), _gaps_in_response(ends, roles)
+    if roles.right_truncation is not None:
+        cutoffs = columns.column(frame, roles.right_truncation, "right_truncation")
+        more["cutoff"] = ends.clock.times(cutoffs)
+        gaps.append(_Gap(repr(cutoffs.name), np.isnan(more["cutoff"]), " For no cutoff, give inf."))
+    gaps += [
         _Gap(repr(entry_name), np.isnan(entry)),
         _Gap(repr(roles.weights), np.isnan(weight)),
         *(_gap_in(frame, name, values) for name, values in cleaned.items()),
     ]
     position, notes = _complete_rows(frame.index, gaps, roles.missing, inside)
     table = pd.DataFrame(cleaned, index=frame.index)
-    kept = Kept(table, np.arange(len(frame)), ends.left, ends.right, entry, weight)
+    kept = Kept(table, np.arange(len(frame)), ends.left, ends.right, entry, weight, more)
     if len(position) < len(frame):
         kept = kept.take(position)
     if not roles.first_release:
         left, right, entry = merged_ends(kept.left, kept.right, kept.entry)
         kept = replace(kept, left=left, right=right, entry=entry)
-    return _with_closed_ends(kept, ends, entry_name), notes
+    if "counts" in more:
+        kept = sightings.by_result(kept)
+    if roles.rates or ends.kind == "Tests":
+        kept = sightings.with_tests(kept, ends.names[0], roles.id, roles.weights)
+        if roles.rates:
+            kept = sightings.tests_doubted(kept)
+        else:
+            kept = sightings.tests_believed(kept, str(roles.id))
+    if PREVALENT in roles.parts:
+        kept = sightings.with_prevalence(kept)
+    if "width" in more:
+        kept = sightings.from_first_origin(kept, ends.names)
+    kept = _with_closed_ends(kept, ends, entry_name)
+    if roles.right_truncation is not None:
+        kept = kept.having(cutoff=snapped(kept.more["cutoff"], kept.times))
+        kept, shortened = sightings.within_cutoff(kept, roles.right_truncation)
+        notes += shortened
+    return sightings.with_window(kept) if "width" in more else kept, notes
 
 
 def _gaps_in_response(ends: Ends, roles: Roles) -> list[_Gap]:
     both = " and ".join(repr(name) for name in dict.fromkeys(ends.names))
     neither = np.isnan(ends.left) & np.isnan(ends.right)
     gaps = [_Gap(f"The response ({both})", neither)]
+    if "width" in ends.more:
+        gaps.append(_Gap("The origin", np.isnan(ends.more["width"])))
     if not roles.first_release:
         cause = (
             " A coded missing value (such as .a), or an expression that gives no number, is not "
@@ -161,10 +156,12 @@ def _with_closed_ends(kept: Kept, ends: Ends, entry_name: str) -> Kept:
     columns.refuse(index, np.isinf(left), f"{low} is infinite", "Give the last event-free time.")
     swapped = "Are the columns swapped? A right-censored row has inf or nothing as its right end."
     columns.refuse(index, left > right, f"{low} exceeds {high}", swapped)
-    columns.refuse(index, right == 0, f"{high} puts the event at time 0", _advice_at_zero(ends))
+    at_risk = ~kept.more.get("maybe_prevalent", np.zeros(len(left), dtype=bool))
+    at_zero = at_risk & (right == 0)
+    columns.refuse(index, at_zero, f"{high} puts the event at time 0", _advice_at_zero(ends))
     if entry.any():
         late = "A subject must be free of the event on entry: correct or remove those rows."
-        columns.refuse(index, right <= entry, f"{high} is not after {start}", late)
+        columns.refuse(index, at_risk & (right <= entry), f"{high} is not after {start}", late)
         early = "Set the left end to the entry time, or to 0 if the event came before any visit."
         columns.refuse(index, (left > 0) & (left < entry), f"{low} is before {start}", early)
     return replace(kept, left=np.maximum(left, entry), right=right, entry=entry)
@@ -173,7 +170,7 @@ def _with_closed_ends(kept: Kept, ends: Ends, entry_name: str) -> Kept:
 def _advice_at_zero(ends: Ends) -> str:
     prevalent = (
         "Those who had had it by the start are prevalent cases, who were never at risk: leave "
-        "them out and report their number."
+        "them out and report their number, or model them with prevalent=True."
     )
     if ends.clock.unit is not None:
         return (

@@ -7,7 +7,8 @@ import pandas as pd
 
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns
-from bayes_ic.data.observations import Roles, informative
+from bayes_ic.data.observations import informative
+from bayes_ic.data.roles import Roles
 from bayes_ic.data.rows import Rows, Survey
 from bayes_ic.errors import DataError, listed
 
@@ -25,11 +26,14 @@ class SurveyColumns:
     stratum_labels: pd.Index
     #: Numbered across the strata. None if each subject is a unit.
     unit: Array | None
-    #: False for a subject's start-stop rows after the first.
+    #: The subjects that begin in each row: none in a subject's later rows, or many with trials.
     opens: Array
 
     @classmethod
-    def read(cls, frame: pd.DataFrame, roles: Roles) -> "SurveyColumns | None":
+    def read(
+        cls, frame: pd.DataFrame, roles: Roles, counts: Array | None = None
+    ) -> "SurveyColumns | None":
+        """``counts`` are those of the negatives and positives, if the response has trials."""
         if roles.sampling_weights is None and roles.sampling_strata is None:
             return None
         weight = _weights(frame, roles.sampling_weights)
@@ -45,7 +49,8 @@ class SurveyColumns:
             _require_constant(ids, roles.sampling_weights, weight)
             _require_constant(ids, roles.sampling_strata, stratum)
             opens = (~ids.duplicated() & ids.notna()).to_numpy()
-        return cls(roles, weight, stratum, labels, unit, opens)
+        trials = 1.0 if counts is None else np.nan_to_num(counts.sum(axis=1), nan=1.0)
+        return cls(roles, weight, stratum, labels, unit, opens * trials)
 
     @property
     def inside(self) -> Array:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns, limits, marks
+from bayes_ic.data.combinations import check_combination, check_shares
 from bayes_ic.data.covariates import check_rank, clean_covariate, lookalike_levels
 from bayes_ic.data.design import Design
 from bayes_ic.data.formula.evaluation import Evaluator
@@ -17,21 +18,23 @@ from bayes_ic.data.formula.first_release import FirstReleaseEvaluator, as_first_
 from bayes_ic.data.formula.parsing import Names, split
 from bayes_ic.data.formula.terms import RightSide
 from bayes_ic.data.groupings import check_groupings, group_codes
-from bayes_ic.data.observations import Observations, Roles, Source
+from bayes_ic.data.kept import Kept
+from bayes_ic.data.observations import Observations, Source
 from bayes_ic.data.paths import Measurements, Paths, Pieces, link_spells, measurements, paths_layout
 from bayes_ic.data.responses import parse_response, read_ends
+from bayes_ic.data.roles import Roles
 from bayes_ic.data.rows import Rows
-from bayes_ic.data.screening import Kept, screened
+from bayes_ic.data.screening import screened
 from bayes_ic.data.survey import SurveyColumns
-from bayes_ic.errors import DataError, DataWarning, choose, listed, warn
+from bayes_ic.errors import DataError, DataWarning, listed, warn
 from bayes_ic.progress import waiting
 
 
-def check_storable(formula: str) -> None:
+def check_storable(formula: str, parts: dict[str, str] | None = None) -> None:
     """Refuse a formula that a saved file could not hold, before any data are read."""
     left_side, right_side = split(formula)
     parse_response(left_side, Names())
-    RightSide.parse(right_side, Names())
+    RightSide.parse(right_side, Names()).with_parts(parts or {}, Names())
 
 
 @waiting("Checking the data")
@@ -51,8 +54,7 @@ def validated(
     roles: Roles, data: Any, outside: Mapping[str, Any] | None, paths: Paths | None = None
 ) -> Observations:
     """The same, for rows that need not be enough for a model by themselves."""
-    choose("closed", roles.closed, ("right", "both"))
-    choose("missing", roles.missing, ("raise", "drop"))
+    roles.check()
     left_side, right_side = split(roles.formula)
     frame = columns.as_frame(data)
     if not len(frame):
@@ -74,13 +76,14 @@ def validated(
     if roles.by_group:
         stratifiers = list(dict.fromkeys(terms.as_groups() + stratifiers))
         terms = RightSide.parse("1", names)
-    terms = terms.with_frailty(roles.frailty)
+    terms = terms.with_frailty(roles.frailty).with_parts(roles.parts, names)
     if paths is not None and roles.id is None:
         roles = replace(roles, id=paths.id)
+    check_combination(roles, ends)
     measured = [] if paths is None else paths.covariates
     fixed = [name for name in terms.variables if name not in measured]
     cleaned = _cleaned(frame, roles, stratifiers, terms.grouping_columns, fixed)
-    survey = SurveyColumns.read(frame, roles)
+    survey = SurveyColumns.read(frame, roles, ends.more.get("counts"))
     if survey is not None and terms.grouping_columns:
         raise DataError(
             "Random effects cannot be combined with a sampling design, since each of their levels "
@@ -94,7 +97,7 @@ def validated(
         seen = np.zeros(0) if roles.first_release else kept.times
         changing, more = measurements(paths, kept.frame[roles.id], measured, roles.missing, seen)
         notes += more
-    elif roles.id is not None:
+    elif roles.id is not None and ends.kind != "Tests":
         kept, changing = _linked(kept, roles, terms)
     codes = {name: marks.codes_of(frame, name) for name in [*response.columns, *cleaned]}
     codes |= {name: marks.codes_of(paths.table, name) for name in measured if paths is not None}
@@ -243,7 +246,8 @@ def _table(
         stratum = kept.frame.groupby(stratifiers, observed=True).ngroup().to_numpy(dtype=np.intp)
     if roles.by_group:
         limits.check_groups(int(stratum.max()) + 1, stratifiers)
-    times = {name: getattr(kept, name) for name in ("left", "right", "entry", "weight")}
+    times: dict[str, Any] = dict(kept.more)
+    times |= {name: getattr(kept, name) for name in ("left", "right", "entry", "weight")}
     rows = Rows(
         x,
         stratum,
@@ -258,20 +262,24 @@ def _table(
 
 def _check_information(found: Observations) -> None:
     rows, informative = found.table, found.informative
-    if not np.isfinite(rows.right[informative]).any():
+    if not (np.isfinite(rows.right) & (rows.right > 0))[informative].any():
         raise DataError(
             "No row has an event: every one is right-censored or has no weight, so nothing can "
             "be estimated. Check the right ends, or the coding of the event flag."
         )
     rows = rows if informative.all() else rows.take(np.flatnonzero(informative))
-    seen = rows.experienced()[0]
-    x, names = seen.x, found.design.names
-    if found.design.extras.width:
-        free = {
-            at: own.name for own in found.design.extras.smooths for at in own.columns[: own.free]
-        }
-        x, names = x[:, [*range(len(names)), *free]], [*names, *free.values()]
-    check_rank(x, names, seen.stratum)
+    _check_rank(rows.experienced()[0], found.design)
+    for part in found.parts.values():
+        _check_rank(part.table.where(informative)[1], part.design)
+    check_shares(found.design, rows)
     if rows.cluster is not None and np.ptp(rows.cluster) == 0:
         raise DataError(f"cluster={found.roles.cluster!r} has one level; it needs many.")
     check_groupings(found.groupings, rows)
+
+
+def _check_rank(rows: Rows, design: Design) -> None:
+    x, names = rows.x, design.names
+    if design.width > len(names):
+        free = {at: own.name for own in design.extras.smooths for at in own.columns[: own.free]}
+        x, names = x[:, [*range(len(names)), *free]], [*names, *free.values()]
+    check_rank(x, names, rows.stratum)

@@ -143,7 +143,7 @@ def from_visits(
     columns.refuse(frame.index, whose.isna(), f"{id!r} is missing", "Fill it in.")
     usable = (when >= 0) & np.isfinite(when)
     columns.refuse(frame.index, ~usable, f"{time!r} is missing or negative", "Correct it.")
-    status = _positive(found)
+    status = positive_results(found)
     subject, ids = pd.factorize(whose)
 
     def extreme(which: np.ufunc, rows: np.ndarray, empty: float) -> np.ndarray:
@@ -158,7 +158,8 @@ def from_visits(
         raise DataError(
             f"{id} {listed(ids[reversed_], 5)} has a negative result at or after a positive one. "
             "Correct it, or choose reversals='first' (believe the positive) or 'last' (the "
-            "negative)."
+            "negative). If the test can err, model the visits as they are: "
+            f"Tests({time}, {result}), with id=, sensitivity= and specificity=."
         )
     if reversals == "first":
         left = extreme(np.maximum, (status == 0) & (when < right[subject]), 0.0)
@@ -167,7 +168,8 @@ def from_visits(
     if (prevalent := right == clock.start).any():
         warn(
             f"{id} {listed(ids[prevalent], 5)} is already positive at the start. Such prevalent "
-            "cases were never at risk: leave them out of a model, and report their number.",
+            "cases were never at risk: leave them out of a model, and report their number. To "
+            f"model them, use Tests({time}, {result}) with id= and prevalent=True.",
             DataWarning,
         )
     unknown = np.bincount(subject[np.isnan(status)], minlength=len(ids))
@@ -191,7 +193,7 @@ def from_visits(
     return data, Paths(frame[[id, *measured]].assign(**{time: when}), id, time, interpolation)
 
 
-def _positive(results: pd.Series) -> Array:
+def positive_results(results: pd.Series) -> Array:
     """1.0, 0.0 or NaN. Labels that are not among the known words are read by their codes."""
     if columns.is_number(results):
         return columns.flags(results)

@@ -13,7 +13,7 @@ from bayes_ic.data.paths import Paths
 from bayes_ic.errors import suggestion
 from bayes_ic.parameters.priors import Prior
 
-_OPTIONAL = catalogue.USUAL | catalogue.PATHS | catalogue.SURVEY
+_OPTIONAL = catalogue.USUAL | catalogue.PATHS | catalogue.SURVEY | catalogue.OUTCOMES
 
 
 class Shared(TypedDict, total=False):
@@ -26,6 +26,13 @@ class Shared(TypedDict, total=False):
     frailty: str | None
     id: str | None
     paths: Paths | None
+    cure: str | bool | None
+    cure_type: str | None
+    prevalent: str | bool | None
+    right_truncation: str | None
+    growth: float | None
+    sensitivity: float | Prior | None
+    specificity: float | Prior | None
     priors: Mapping[str, Prior | Mapping[str, Prior]] | None
     closed: str
     missing: str
@@ -35,7 +42,7 @@ def refuse_unhonoured(model: type, family: Family, given: Mapping[str, Any]) -> 
     """Refuse an argument that this model would ignore, and name the models that take it."""
     for name, value in given.items():
         if name in Shared.__annotations__:
-            if value is None or name not in _OPTIONAL or name in family.supports:
+            if value is None or value is False or name not in _OPTIONAL or name in family.supports:
                 continue
             able = catalogue.supporting(name)
         else:
@@ -47,8 +54,8 @@ def refuse_unhonoured(model: type, family: Family, given: Mapping[str, Any]) -> 
 
 
 def refuse_terms(model: type, family: Family, method: str, data: Observations) -> None:
-    """Refuse an estimator that takes only linear terms, and name those that take any."""
-    kinds = data.design.terms.special_kinds
+    """Refuse an estimator of only linear terms and plain intervals, and name the others."""
+    kinds = [*data.design.terms.special_kinds, *data.outcomes.values()]
     if not kinds or method in family.any_terms:
         return
     able = [f"fit({own!r})" for own in family.any_terms] + ["sample()"]
@@ -62,6 +69,13 @@ def refuse_terms(model: type, family: Family, method: str, data: Observations) -
     )
 
 
+def refuse_origin(model: type, family: Family, data: Observations) -> None:
+    """An uncertain origin is given in the response, and so has no argument of its own to refuse."""
+    if "growth" in data.outcomes.keys() - family.supports:
+        able = ", ".join(catalogue.supporting("growth"))
+        raise ValueError(f"{model.__name__} cannot honour an uncertain origin. These can: {able}.")
+
+
 def _own_arguments(model: type) -> list[str]:
     return list(inspect.signature(model).parameters)
 
@@ -70,7 +84,9 @@ _FIRST = {
     "formula : str": (
         'Such as ``"Interval(left, right) ~ treatment + age"``, for an event in (left, right]. '
         "``right`` is inf or missing for right censoring, and equals ``left`` for an exact time. "
-        "The response may also be ``Surv(time, event)`` or ``CurrentStatus(time, status)``."
+        "The response may also be ``Surv(time, event)``, ``CurrentStatus(time, status)``, "
+        "``CurrentStatus(time, positive, trials=tested)`` or ``Tests(time, result)``. With "
+        "``origin=(first, last)`` in it, times count from an origin between those two columns."
     ),
     "data : DataFrame or dict": "A pandas, polars or Arrow table, or a dict of columns.",
 }
@@ -98,9 +114,30 @@ _LAST = {
         "formula would give them. Its SD is ``frailty_sd``."
     ),
     "id : str, optional": (
-        "The column that links a subject's start-stop rows, or its row to its ``paths``."
+        "The column that links a subject's start-stop rows, ``Tests`` or ``paths``."
     ),
     "paths : Paths, optional": "Time-dependent covariates.",
+    "cure : bool or str, optional": (
+        'True if some never have the event; or the terms of their log odds, such as ``"~ arm"``.'
+    ),
+    'cure_type : {"mixture", "non-mixture"}, optional': (
+        "For a cured share c, survival is c + (1 - c) S, which is the default, or c ** (1 - S)."
+    ),
+    "prevalent : bool or str, optional": (
+        "Likewise, for those who have had the event by time 0. A known case has a right end of 0; "
+        "a left end is 0 if the subject was event-free then, and missing if that is not known."
+    ),
+    "right_truncation : str, optional": (
+        "The column of cutoffs: rows are in the data only if their event came by then."
+    ),
+    "growth : float, optional": (
+        "The exponential rate at which an uncertain origin becomes more likely within its window."
+    ),
+    "sensitivity : float or Prior, optional": (
+        "The chance of a positive result after the event, for ``CurrentStatus`` and ``Tests``; or "
+        "a Beta prior on it, which ``fit`` takes as a validation study. By default 1."
+    ),
+    "specificity : float or Prior, optional": "Likewise, that of a negative result before it.",
     "priors : dict, optional": (
         "A ``Prior`` for any of the names under Notes, on the scale of your data. They do not "
         "affect ``fit``."
@@ -119,7 +156,8 @@ def with_shared_arguments(docstring: str, family: Family) -> str:
         lines = []
         for heading, text in (_LAST if line["name"] == "shared" else _FIRST).items():
             if heading.split()[0] in _OPTIONAL - family.supports:
-                text = "Not supported by this model, which refuses it."
+                only = "Only for ``Tests``." if heading.startswith("id ") else ""
+                text = only or "Not supported by this model, which refuses it."
             lines += [heading, textwrap.indent(textwrap.fill(text, 88), "    ")]
         return textwrap.indent("\n".join(lines), line["indent"])
 

@@ -28,7 +28,7 @@ def _typical_rate(rows: Rows) -> float:
 
 def cell_posterior(data: Observations, priors: PriorChoices, masses: bool) -> PosteriorSetup:
     """With ``masses``, exact times count as masses where the cells can resolve them."""
-    rows = data.rows
+    rows = data.shaping
     events = rows.weight @ np.isfinite(rows.right) / data.strata
     cells = int(np.clip(2 * np.cbrt(events), FEWEST_CELLS, MOST_CELLS))
     if len(rows.end_points) <= 1.5 * cells:  # few visit times: let each end a cell

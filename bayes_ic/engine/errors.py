@@ -19,6 +19,7 @@ from bayes_ic.likelihood.likelihood import scores
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.numerics.covariance import Covariance, followed_by
 from bayes_ic.results.fitted import Interpretation
+from bayes_ic.results.populations import study_of
 from bayes_ic.results.rivals import CappedErrors, RivalErrors
 from bayes_ic.results.uncertainty import NormalErrors, Uncertainty
 
@@ -37,7 +38,17 @@ def robust_covariance(found: Maximum, regression: Regression, rows: Rows) -> Arr
     bread = found.covariance
     spread = sandwich(bread, scores(regression, rows, found.theta), rows)
     # The penalty's share stands for the smoothing bias, as it does in the model-based errors.
-    return spread + (bread * found.penalty) @ bread
+    return spread + (bread * (found.penalty + _validated(found, regression))) @ bread
+
+
+def _validated(found: Maximum, regression: Regression) -> Array:
+    """The information from any validation study of a test, whose error no row's score shows."""
+    added, outcome = np.zeros(len(found.theta)), study_of(regression)
+    if outcome is not None and outcome.tests is not None:
+        for name in outcome.tests.validation:
+            at = regression.places[name].start
+            added[at] = outcome.tests.information(name, found.theta[at])
+    return added
 
 
 @dataclass(frozen=True)

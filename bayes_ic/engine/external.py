@@ -77,7 +77,7 @@ def read_draws(setup: PosteriorSetup, idata: Any) -> tuple[Sampled, Mapping[str,
     if seen is not None and not np.array_equal(seen, setup.data.intervals):
         raise DataError("idata was drawn for other intervals. Build the model on those data.")
     blocks = {variable_name(block.name): block for block in space.variables}
-    terms = setup.interpretation.coefficients
+    terms = setup.interpretation.main_coefficients
     needed = [*blocks, *([BETA] if terms.names and BETA not in blocks else [])]
     if lacking := [name for name in needed if name not in read]:
         raise DataError(f"idata lacks {listed(lacking)}. {_REMEDY}")

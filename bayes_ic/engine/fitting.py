@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 
@@ -9,6 +10,7 @@ from bayes_ic.catalogue import Family
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
 from bayes_ic.engine.estimates import ROUGH, Estimate
+from bayes_ic.engine.identification import unidentified
 from bayes_ic.engine.misfit import misfit, noting_start
 from bayes_ic.engine.small_strata import crowded_warning, likely_bias
 from bayes_ic.engine.survey import few_degrees
@@ -92,6 +94,8 @@ def _doubts(estimate: Estimate, data: Observations, family: Family) -> tuple[lis
             else:
                 remarks.append(advice)
     curves = estimate.interpretation.curves
+    untold, cautions = unidentified(curves, estimate.theta[None], data)
+    problems, remarks = untold + problems, remarks + cautions
     if not (curves.stepped or problems):
         remarks += misfit(curves, estimate.theta[None], data.rows)
         if likely_bias(data):
@@ -114,6 +118,10 @@ def fit(
     except FitFailure as failure:
         raise DataError(f"The model cannot be fitted to these data. {failure}") from failure
     kind = _choose_errors(options, estimate, data.rows)
+    if kind == "bootstrap" and not all(isinstance(own, Real) for own in data.roles.rates.values()):
+        raise ValueError(
+            "The bootstrap would take the priors' error rates as known. Use se='auto' or 'robust'."
+        )
     errors: Uncertainty = Point(estimate.theta)
     if kind == "bootstrap" and estimate.problems and options.se == "auto":
         kind = "none"  # resamples of a fit that failed would fail too, and slowly

@@ -12,8 +12,8 @@ from bayes_ic.likelihood.curves import Curves
 from bayes_ic.likelihood.likelihood import Likelihood
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.outcomes.interval import IntervalOutcome
-from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.fitted import Interpretation
+from bayes_ic.results.populations import of_population
 from bayes_ic.results.unknown_effects import with_effects_drawn
 
 #: The stretches of time in which events are counted end at these shares of them.
@@ -74,6 +74,8 @@ def _p_value(statistic: float, stretches: int, rows: Rows) -> float:
 
 def misfit(curves: Curves, thetas: Array, rows: Rows) -> list[str]:
     """Say if events are more or fewer than the curve expects, in some stretches of time."""
+    if rows.sightings:  # the events that were seen are not those that happened
+        return []
     if isinstance(curves, Regression) and isinstance(curves.outcome, IntervalOutcome):
         rows = curves.outcome.as_intervals(rows)
     rows, _ = rows.take(slice(None, None, 1 + len(rows) // _MOST_ROWS)).narrow_as_exact()
@@ -82,7 +84,7 @@ def misfit(curves: Curves, thetas: Array, rows: Rows) -> list[str]:
     drawn, some = with_effects_drawn(curves, thetas.repeat(10, axis=0), np.random.default_rng(0))
     some = thetas if drawn is curves else some
     with np.errstate(all="ignore"):
-        excess = _excess_events(AlongPaths(drawn) if rows.paths else drawn, some, rows, edges)
+        excess = _excess_events(of_population(drawn), some, rows, edges)
         gross, excess = rows.weight @ excess, _beyond_the_fit(curves, thetas, rows, excess)
         total, spread = rows.weight @ excess, _variance(excess, rows)
     if not np.isfinite(spread).all():
@@ -104,6 +106,7 @@ def misfit(curves: Curves, thetas: Array, rows: Rows) -> list[str]:
 def noting_start(meaning: Interpretation, rows: Rows) -> Interpretation:
     """Note the first stretch of time, if only the model shapes the curve there."""
     curves, first, notes = meaning.curves, rows.end_points[0], list(meaning.notes)
+    rows = rows.rough()
     early = rows.weight @ (rows.bounded & (rows.right < 1.25 * first))
     if not curves.stepped and early > _UNSEEN * (rows.weight @ np.isfinite(rows.right)):
         notes.append(

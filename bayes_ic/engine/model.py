@@ -13,10 +13,17 @@ from bayes_ic.catalogue import Family
 from bayes_ic.data.columns import Table
 from bayes_ic.data.formula.parsing import callers_names
 from bayes_ic.data.groupings import is_replicated
-from bayes_ic.data.observations import Observations, Roles
+from bayes_ic.data.observations import Observations
+from bayes_ic.data.roles import Roles, names_tests
 from bayes_ic.data.validation import observe
 from bayes_ic.engine import external, fitting, sampling
-from bayes_ic.engine.arguments import Shared, refuse_terms, refuse_unhonoured, with_shared_arguments
+from bayes_ic.engine.arguments import (
+    Shared,
+    refuse_origin,
+    refuse_terms,
+    refuse_unhonoured,
+    with_shared_arguments,
+)
 from bayes_ic.engine.design_effect import discount_of, discounted, restored
 from bayes_ic.engine.estimates import Estimate
 from bayes_ic.engine.fitting import FitOptions
@@ -61,11 +68,13 @@ class Model(ABC):
         self, formula: str, data: Table, own: dict[str, Any], **shared: Unpack[Shared]
     ) -> None:
         given: dict[str, Any] = dict(shared)
-        refuse_unhonoured(type(self), self._family, given)
+        linked = {"id": None} if names_tests(formula) else {}  # any model takes a subject's tests
+        refuse_unhonoured(type(self), self._family, given | linked)
         columns = {field.name: given[field.name] for field in fields(Roles) if field.name in given}
         roles = Roles(formula, by_group=self._family.by_group, **columns)
         if not isinstance(data, Observations):  # a check refits data that are validated already
             data = observe(roles, data, callers_names(), given.get("paths"))
+        refuse_origin(type(self), self._family, data)
         self._data: Observations = data
         self._priors = given.get("priors")
         self._own = own
@@ -189,7 +198,7 @@ class Model(ABC):
         """One that chooses its own smoothing or knots sees a survey at its effective size."""
         name, data = "_fit_" + method.replace("-", "_"), self._data
         plain: Callable[..., Estimate] = getattr(self, name)
-        adapts = method in self._family.adaptive or data.design.extras.smooths
+        adapts = method in self._family.adaptive or data.design.has_smooths
         if data.table.survey is None or not adapts:
             return plain
 
@@ -370,5 +379,6 @@ def fits_by_default(model: Model) -> bool:
     """Whether a plain ``fit()`` takes this model's terms, as ``sample()`` does."""
     data, family = model._data, model._family  # noqa: SLF001
     groups = () if data.rows.group is None else data.rows.group.T
-    takes = model.methods[0] in family.any_terms or not data.design.terms.special_kinds
+    is_plain = not (data.design.terms.special_kinds or data.outcomes)
+    takes = is_plain or model.methods[0] in family.any_terms
     return takes and all(is_replicated(codes, data.rows) for codes in groups)

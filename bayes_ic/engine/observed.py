@@ -22,9 +22,9 @@ from bayes_ic.inference.graph_ops import CONSTANT_GRAPH
 from bayes_ic.likelihood.likelihood import graph_terms
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.parameters.blocks import span
-from bayes_ic.results.derived import AlongPaths
+from bayes_ic.results.event_times import replicate_times
 from bayes_ic.results.inference_data import FINGERPRINT, fingerprint
-from bayes_ic.results.quantities import replicate_times
+from bayes_ic.results.populations import of_population
 from bayes_ic.terms.linear import BETA
 
 
@@ -79,6 +79,10 @@ def _with_intervals(subjects: Rows, values: Array) -> Rows:
     if values.shape != (len(subjects), 2):
         raise DataError(f"The intervals need the shape {(len(subjects), 2)}, not {values.shape}.")
     left, right = values.T
+    if subjects.sightings:
+        if not np.array_equal([left, right], [subjects.left, subjects.right]):
+            raise DataError("This study has more than intervals. Build the model on the new data.")
+        return subjects
     sound = (
         (left >= 0) & (left <= right) & (left < np.inf) & (right >= subjects.entry) & (right > 0)
     )
@@ -91,7 +95,7 @@ def observed_regression(
     name: str, dims: tuple[str, str], subjects: Rows, regression: Regression, theta: Any
 ) -> Any:
     """The variable for one of our own models, at a symbolic parameter vector."""
-    curves, last = AlongPaths(regression), subjects.last
+    curves, last = of_population(regression), subjects.last
 
     def terms(own: Rows, theta: Any) -> Any:
         rows, place = collapse(own)
@@ -111,7 +115,7 @@ def subject_model(setup: PosteriorSetup) -> pm.Model:
     meaning = setup.interpretation
     with pm.Model() as model:
         parameters = GraphParameters.declare(Geometry.of(setup.log_posterior))
-        theta = parameters.through(BETA, "term", meaning.coefficients)
+        theta = parameters.through(BETA, "term", meaning.main_coefficients)
         dims = "subject", "end"
         observed_regression("interval", dims, setup.data.subjects, meaning.regression, theta)
     # ``pm.sample`` compiles an accessor for each length that could change, which adds to its wait.

@@ -6,14 +6,16 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.observations import Observations
 from bayes_ic.errors import listed
 from bayes_ic.inference.newton import Maximum
-from bayes_ic.parameters.blocks import span
+from bayes_ic.likelihood.regression import Part, block_name
 from bayes_ic.parameters.declarations import Fixed, Random, Split
 from bayes_ic.parameters.priors import Prior, PriorChoices
 from bayes_ic.parameters.reported import Reported, scale
 from bayes_ic.results.fitted import Interpretation
+from bayes_ic.results.term_effects import smooth_places
 from bayes_ic.terms.groups import SampledEffects
 from bayes_ic.terms.integrated import IntegratedEffects
-from bayes_ic.terms.linear import LinearTerm, coefficient_priors, coefficient_rows
+from bayes_ic.terms.intercept import INTERCEPT, InterceptTerm
+from bayes_ic.terms.linear import LinearTerm, at_zero, coefficient_priors, coefficient_rows
 from bayes_ic.terms.offset import OffsetTerm
 from bayes_ic.terms.smooth import SmoothTerm
 from bayes_ic.terms.term import Term
@@ -32,12 +34,10 @@ class Settled:
 
 def with_edf(meaning: Interpretation, found: Maximum) -> Interpretation:
     """With the effective degrees of freedom that the smooths have at this maximum."""
-    regression = meaning.regression
-    if not (smooths := [term for term in regression.terms if isinstance(term, SmoothTerm)]):
+    if not (smooths := smooth_places(meaning.regression)):
         return meaning
     each = found.degrees
-    edf = {term.name: each[span(regression.places, tuple(term.sizes))].sum() for term in smooths}
-    return replace(meaning, edf={name: float(own) for name, own in edf.items()})
+    return replace(meaning, edf={name: float(each[own].sum()) for name, own in smooths.items()})
 
 
 @dataclass
@@ -49,6 +49,8 @@ class PredictorTerms:
     coefficients: list[Reported]
     reported: list[Reported] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    #: The other predictors, whose blocks and reported rows are among those above.
+    parts: dict[str, Part] = field(default_factory=dict)
 
     @classmethod
     def of(
@@ -75,7 +77,37 @@ class PredictorTerms:
             found.terms.append(OffsetTerm(offset))
         if data.groupings:
             found._add_groups(data, priors, settled)
+        for name, view in data.parts.items():
+            found._add_part(name, view, data.design.part(name)[1].start, priors, settled)
         return found
+
+    def _add_part(
+        self,
+        name: str,
+        data: Observations,
+        first: int,
+        priors: PriorChoices | None,
+        settled: Settled | None,
+    ) -> None:
+        """The log odds of a share of the population."""
+        prefix = block_name(name, "")
+        if settled is not None:
+            settled = Settled(
+                {
+                    own.removeprefix(prefix): sd
+                    for own, sd in settled.sds.items()
+                    if own.startswith(prefix)
+                }
+            )
+        with (priors or PriorChoices(None)).within(prefix) as choices:
+            level = Fixed(INTERCEPT, [choices.get(INTERCEPT, Prior("Normal", sigma=2.5))])
+            own = self.of(data, priors and choices, None, settled)
+        intercept = Reported(INTERCEPT, at_zero(data) | {INTERCEPT: [1.0]})
+        self.parts[name] = Part((*own.terms, InterceptTerm()), first=first)
+        self.blocks += [block.prefixed(prefix) for block in (*own.blocks, level)]
+        self.coefficients += [row.prefixed(prefix) for row in own.coefficients]
+        self.reported += [row.prefixed(prefix) for row in (intercept, *own.reported)]
+        self.notes += [prefix + note for note in own.notes]
 
     def _add_smooth(self, term: SmoothTerm, priors: PriorChoices, settled: Settled | None) -> None:
         self.terms.append(term)

@@ -12,6 +12,7 @@ from bayes_ic.catalogue import Family
 from bayes_ic.engine.design_effect import discount_of
 from bayes_ic.engine.fitting import recorded
 from bayes_ic.engine.groups import entered_late
+from bayes_ic.engine.identification import unidentified
 from bayes_ic.engine.misfit import misfit, noting_start
 from bayes_ic.engine.predictor import with_edf
 from bayes_ic.engine.small_strata import crowded_warning, likely_bias
@@ -28,6 +29,7 @@ from bayes_ic.inference.newton import FitFailure
 from bayes_ic.inference.resampling import Seed
 from bayes_ic.inference.sampled import Sampled
 from bayes_ic.inference.survey_draws import with_design_spread
+from bayes_ic.likelihood.regression import block_name
 from bayes_ic.progress import waiting
 from bayes_ic.results.fitted import Description, Fitted
 from bayes_ic.results.posterior import Posterior
@@ -204,7 +206,7 @@ class Judged:
         log_prior = target.space.stated_log_prior(self.sampled.draws)
         draws = PosteriorDraws(replace(self.sampled, log_prior=log_prior), target.space)
         meaning = noting_start(replace(meaning, notes=meaning.notes + self.notes), target.rows)
-        if setup.data.design.extras.smooths:
+        if setup.data.design.has_smooths:
             logs = np.median(draws.draws[:, target.space.size :], axis=0)
             meaning = with_edf(meaning, target.marginal.at(logs).maximum)
         if not problems:
@@ -239,14 +241,21 @@ def judged(
         values.append(own[..., varies])
         names += [name] * int(varies.sum())
     figures, problems = diagnostics.verdict(sampled, np.concatenate(values, axis=-1), names)
-    return Judged(setup, sampled, figures, problems, _prior_decides(setup), notes)
+    thetas = sampled.draws.reshape(-1, sampled.draws.shape[-1])
+    some = thetas[:: 1 + len(thetas) // 400]
+    untold, cautions = unidentified(setup.interpretation.curves, some, setup.data)
+    setup = replace(setup, remarks=setup.remarks + cautions)
+    return Judged(setup, sampled, figures, problems, untold + _prior_decides(setup), notes)
 
 
 def _prior_decides(setup: PosteriorSetup) -> list[str]:
     names, lost = np.array(setup.interpretation.coefficients.names), setup.unbounded
-    if lost is None and len(names):
-        lost = setup.log_posterior.left_to_the_prior(BETA)
-    if lost is None or not lost.any():
+    if not len(names):
+        return []
+    left_to_the_prior = setup.log_posterior.left_to_the_prior
+    others = [left_to_the_prior(block_name(part, BETA)) for part in setup.data.parts]
+    lost = np.concatenate([left_to_the_prior(BETA) if lost is None else lost, *others])
+    if not lost.any():
         return []
     return [
         f"The prior decides the size of {listed(names[lost])}: the data alone put no bound on it "

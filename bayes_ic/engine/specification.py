@@ -11,8 +11,10 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
 from bayes_ic.engine import groups
+from bayes_ic.engine.baselines import check_dense
 from bayes_ic.engine.errors import MaximumErrors
 from bayes_ic.engine.estimates import ROUGH, Estimate, problems_of, reliable
+from bayes_ic.engine.outcomes import OutcomeBlocks
 from bayes_ic.engine.predictor import PredictorTerms, Settled, with_edf
 from bayes_ic.hazards.hazard import Hazard
 from bayes_ic.inference.coordinate_search import reml_by_coordinates
@@ -23,10 +25,10 @@ from bayes_ic.inference.smoothing import Smoothed, reml
 from bayes_ic.likelihood import likelihood
 from bayes_ic.likelihood.curve_priors import LEVELS, with_curve_prior
 from bayes_ic.likelihood.integrated import MarginalLikelihood, integrated_term, lifted
-from bayes_ic.likelihood.regression import Regression
+from bayes_ic.likelihood.regression import Part, Regression, block_name
 from bayes_ic.numerics.objective import Objective
 from bayes_ic.outcomes.interval import IntervalOutcome
-from bayes_ic.outcomes.outcome import Outcome
+from bayes_ic.outcomes.outcome import MAIN
 from bayes_ic.parameters.blocks import places_of
 from bayes_ic.parameters.declarations import Fixed, Random, Split
 from bayes_ic.parameters.priors import Prior, PriorChoices
@@ -52,13 +54,15 @@ class Baseline:
     #: Terms whose coefficients are averages over time, and the covariate that a plot should vary.
     averaged: list[str] = field(default_factory=list)
     focus: str | None = None
-    outcome: Outcome = field(default_factory=IntervalOutcome)
+    outcome: IntervalOutcome = field(default_factory=IntervalOutcome)
     #: For a family that makes its own use of the covariates: its term, and its coefficients.
     covariates: tuple[Term, list[Reported]] | None = None
     #: Whether the hazard is free to vanish where there are no events, so that limits need a cap.
     capped: bool = False
     #: Whether its parameters may rightly be infinite, which harms no other estimate.
     may_diverge: bool = False
+    #: Whether the hazard is free to take any shape, so that only data can say where its law ends.
+    flexible: bool = True
 
 
 @dataclass(frozen=True)
@@ -92,17 +96,24 @@ class Specification:
     ) -> "Specification":
         """``priors`` are the user's for a posterior, and None for a fit."""
         own = PredictorTerms.of(data, priors, baseline.covariates, settled)
-        regression = Regression.of(baseline.hazard, *own.terms, outcome=baseline.outcome)
-        space = _space(data, regression, [*own.blocks, *baseline.blocks], priors, baseline)
+        study = OutcomeBlocks.of(data, baseline.outcome, baseline.flexible, priors is None)
+        if data.outcomes and baseline.hazard.stratum_sizes:
+            check_dense(baseline.hazard.kinks, data.rows, "this kind of study", "Parametric")
+        main = Part(tuple(own.terms), baseline.hazard)
+        regression = Regression({MAIN: main} | own.parts, study.outcome)
+        blocks = [*own.blocks, *study.blocks, *baseline.blocks]
+        space = _space(data, regression, blocks, priors, baseline)
         scales = {block.name: block.size for block in space.scales}
         places, start = places_of(regression.sizes | scales), np.zeros(regression.size)
-        for name, values in (baseline.start | (settled.start if settled else {})).items():
+        for name, values in (
+            baseline.start | study.start | (settled.start if settled else {})
+        ).items():
             start[places[name]] = values
         interpretation = Interpretation(
             regression,
             ReportedTable.of(own.coefficients, places),
-            ReportedTable.of(baseline.reported + own.reported, places),
-            baseline.notes + own.notes,
+            ReportedTable.of(baseline.reported + own.reported + study.reported, places),
+            baseline.notes + own.notes + study.notes,
             baseline.averaged,
             baseline.focus,
             scales,
@@ -164,7 +175,9 @@ class Specification:
         found = self.maximum(tolerance=1e-4)
         theta, term = lifted(self.regression, found.theta), integrated_term(self.regression)
         sds = np.exp(self._smoothed.mode.logs) if self.space.random else np.empty(0)
-        blocks = [name for term in self.regression.terms for name in term.sizes]
+        blocks = [
+            name for name in self.regression.sizes if name not in self.regression.hazard.sizes
+        ]
         return Settled(
             dict(zip(self.interpretation.scales, sds, strict=True)),
             1 if term is None else term.nodes,
@@ -172,8 +185,11 @@ class Specification:
         )
 
     def _errors(self, found: Maximum, smoothed: Smoothed | None = None) -> MaximumErrors:
-        rows, steady = self.data.rows, None
-        if self.capped:
+        rows = self.data.rows
+        steady: Callable[[Maximum], Maximum] | None = None
+        if self.capped and self.data.outcomes:  # who was at risk, and when, is not known
+            steady = _as_it_is
+        elif self.capped:
             objective = self._whole if smoothed is None else smoothed.marginal.objective
             steady = Steadier(self.regression, rows, objective)
         return MaximumErrors(found, self.regression, groups.by_units(rows), smoothed, steady)
@@ -197,7 +213,7 @@ class Specification:
             self._errors(found).kinds,
             lambda rows: reliable(refit(rows), checked),
             found.likelihood.value,
-            found.effective_df if self.data.design.extras.smooths else len(found.theta),
+            found.effective_df if self.data.design.has_smooths else len(found.theta),
             problems_of(found, self.interpretation, checked),
             details,
         )
@@ -234,9 +250,10 @@ class Specification:
         if smoothed.at_ceiling.any() and not problems:
             problems.append(ROUGH)
         notes, meanings = list(self.interpretation.notes), {"smoothing_sd": f": {plain}"}
-        for term in self.regression.terms:
-            if isinstance(term, SmoothTerm):
-                meanings[term.sd] = f": {term.name} is a straight line"
+        for name, part in self.regression.parts.items():
+            for term in part.terms:
+                if isinstance(term, SmoothTerm):
+                    meanings[block_name(name, term.sd)] = f": {term.name} is a straight line"
         for block, floored in zip(space.scales, smoothed.at_floor, strict=True):
             if floored:
                 meaning = meanings.get(block.name, "")
@@ -271,6 +288,10 @@ class Specification:
         return PosteriorSetup(self.data, density, self.interpretation, unbounded)
 
 
+def _as_it_is(found: Maximum) -> Maximum:
+    return found
+
+
 def _space(
     data: Observations,
     regression: Regression,
@@ -285,9 +306,7 @@ def _space(
         if block is None:
             # REML's determinant has no limit along a parameter that runs away.
             held = (
-                baseline.may_diverge
-                and bool(data.design.extras.smooths)
-                and name in baseline.hazard.sizes
+                baseline.may_diverge and data.design.has_smooths and name in baseline.hazard.sizes
             )
             declared[name] = Fixed(name, [Prior("Normal", sigma=30)] * size, assumed=held)
         elif priors is not None and isinstance(block, Fixed) and name in LEVELS:

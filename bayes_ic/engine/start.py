@@ -21,7 +21,7 @@ _MOST_ROWS = 5000
 
 def weibull_shape(rows: Rows) -> float:
     """The shape for all strata together. A faint penalty keeps it finite."""
-    rows = rows.take(slice(None, None, 1 + len(rows) // _MOST_ROWS))
+    rows = rows.take(slice(None, None, 1 + len(rows) // _MOST_ROWS)).rough()
     rows = replace(rows.at(rows.midpoints), stratum=np.zeros_like(rows.stratum))
     variance = rows.weight @ (np.log(rows.midpoints) - rows.log_centre) ** 2 / rows.count
     hazard = ParametricHazard("weibull", "ph", rows.log_centre, 1)

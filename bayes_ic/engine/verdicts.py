@@ -97,7 +97,15 @@ def _steps(fitted: Fitted) -> Array:
     age squared is rightly large.
     """
     rows = fitted.data.rows
-    x, weight = _term_values(fitted, rows.take(slice(None, None, 1 + len(rows) // 5000)))
+    rows = rows.take(slice(None, None, 1 + len(rows) // 5000))
+    found = [_unexplained(*_term_values(fitted, rows))]
+    for name, part in fitted.data.parts.items():
+        x = rows.x[:, fitted.data.design.part(name)[1]][:, : len(part.spread)]
+        found.append(_unexplained(x * part.spread, rows.weight))
+    return np.concatenate(found)
+
+
+def _unexplained(x: Array, weight: Array) -> Array:
     varies, step = np.ptp(x, axis=0) > 1e-9 * np.abs(x).max(axis=0), np.zeros(x.shape[1])
     x = x[:, varies] - np.average(x[:, varies], axis=0, weights=weight)
     spread = np.sqrt(np.average(x**2, axis=0, weights=weight))
@@ -110,7 +118,7 @@ def _steps(fitted: Fitted) -> Array:
 
 def tied_share(rows: Rows, strata: int) -> float:
     """The mean, over events, of the share of those at risk who have one at the same exact time."""
-    rows = rows.unweighted()  # one subject of great weight is not a tie
+    rows = rows.rough().unweighted()  # one subject of great weight is not a tie
     exact = rows.left[rows.exact]
     if len(np.unique(exact)) > 0.9 * (rows.weight @ rows.exact) - 1:
         return 0.0
@@ -125,7 +133,7 @@ def tied_share(rows: Rows, strata: int) -> float:
 
 def rounded_times(data: Observations) -> list[str]:
     """Advice for a model in which exact times have a density, if they cannot really be exact."""
-    rows = data.rows
+    rows = data.rows.rough()
     if tied_share(rows, data.strata) <= HEAVY_TIES:
         return []
     times = np.unique(rows.left[rows.exact])

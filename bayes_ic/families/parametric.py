@@ -9,7 +9,7 @@ from typing import Unpack
 
 import numpy as np
 
-from bayes_ic.catalogue import SURVEY, USUAL, Family, Nesting
+from bayes_ic.catalogue import OUTCOMES, SURVEY, USUAL, Family, Nesting
 from bayes_ic.data.columns import Table
 from bayes_ic.data.rows import Rows
 from bayes_ic.engine.arguments import Shared
@@ -103,7 +103,7 @@ class Parametric(Model):
         title="Parametric",
         effect="aft",
         sentence="Event times follow the law that the title names.",
-        supports=USUAL | SURVEY,
+        supports=USUAL | SURVEY | OUTCOMES,
         any_terms=("mle",),
         nesting=Nesting(("mle",), counts_baseline=True, objection=_not_nested),
     )
@@ -136,7 +136,7 @@ class Parametric(Model):
 
     def _specify(self, priors: PriorChoices | None) -> Specification:
         data, hazard, choices = self._data, self._hazard, priors or PriorChoices(None)
-        law, log_unit, crude = hazard.law, hazard.log_unit, -np.log(data.rows.crude_rate)
+        law, log_unit, crude = hazard.law, hazard.log_unit, -np.log(data.shaping.crude_rate)
         location = choices.get("location", Prior("Normal", mu=crude, sigma=2.5))
         blocks = [by_stratum(data, "location", location, shift=log_unit)]
         reported, start = self._intercepts(), {"location": crude - log_unit}
@@ -153,7 +153,8 @@ class Parametric(Model):
         notes = [law.note.format(unit=np.exp(log_unit))] if law.note else []
         if data.design.width and not self._moves_location:
             notes.append("The other parameters describe the baseline at the covariates' means.")
-        return Specification.of(data, Baseline(hazard, [*blocks], reported, start, notes), priors)
+        baseline = Baseline(hazard, [*blocks], reported, start, notes, flexible=False)
+        return Specification.of(data, baseline, priors)
 
     @property
     def _moves_location(self) -> bool:

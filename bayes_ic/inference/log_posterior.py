@@ -55,7 +55,8 @@ class LogPosterior:
 
     def left_to_the_prior(self, block: str) -> Array:
         """Which of a block's parameters would have no finite estimate without their prior."""
-        place = self.space.places[block]
+        if not len(place := self.space.places[block]):
+            return np.zeros(0, dtype=bool)
         precision = self.marginal.precision(self.mode.logs)
         # The baseline must be free to follow, since covariates are centred.
         precision[self.space.is_fixed] *= 1e-9

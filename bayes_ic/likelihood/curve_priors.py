@@ -133,6 +133,11 @@ def with_curve_prior(
             f"Priors on {level.name!r}, 'median' and 'survival[<time>]' each set the height of the "
             "baseline. Give only one of them."
         )
+    if data.parts:
+        raise ValueError(
+            f"With {' or '.join(data.parts)}=, a prior on {names[0]!r} would not be that of the "
+            f"population's curve. Set the priors on {level.name!r} and on the share's intercept."
+        )
     origin = regression.origin
     if at := _SURVIVAL.fullmatch(name := names[0]):
         prior, times = priors.take(name, "probability"), np.array([float(at[1])])

@@ -42,6 +42,10 @@ class Curves(ABC):
         """The kinks in these subjects' curves at one theta, where they depend on it."""
         return self.kinks
 
+    def share(self, theta: Array, subjects: Subjects) -> Any:
+        """The share of such subjects whom the curves describe, to weight an average of them."""
+        return 1.0
+
     @property
     def jumps(self) -> Array | None:
         """Times at which the hazard jumps."""

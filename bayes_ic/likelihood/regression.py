@@ -19,19 +19,23 @@ from bayes_ic.records import record
 from bayes_ic.terms.term import Term
 
 
-@record("part", "terms", "hazard")
+@record("part", "terms", "hazard", "first")
 @dataclass(frozen=True)
 class Part:
     """A predictor, and the hazard that it acts on. The log odds of cure would have no hazard."""
 
     terms: tuple[Term, ...]
     hazard: Hazard | None = None
+    #: The column of the subjects' covariates that its terms take for their first.
+    first: int = 0
 
     @cached_property
     def _acting(self) -> list[Term]:
         return [term for term in self.terms if term.acts]
 
     def designs(self, subjects: Subjects) -> list[Matrix]:
+        if self.first:
+            subjects = Subjects(subjects.x[:, self.first :], subjects.stratum, subjects.group)
         return [term.design(subjects) for term in self._acting]
 
     def predictor(self, ops: Ops, read: Read, designs: list[Matrix]) -> Any:
@@ -65,12 +69,12 @@ class Regression(Curves):
 
     @cached_property
     def sizes(self) -> dict[str, int]:
-        """The blocks of theta: each part's terms and then its hazard, and last the outcome's."""
-        found: dict[str, int] = {}
-        for name, part in self.parts.items():
-            for piece in filter(None, (*part.terms, part.hazard)):
-                found |= {block_name(name, block): size for block, size in piece.sizes.items()}
-        return found | dict(self.outcome.sizes)
+        """The blocks of theta: each part's terms, then the outcome's own, and last the hazards'."""
+        parts = self.parts.items()
+        owners = [(name, term.sizes) for name, part in parts for term in part.terms]
+        owners.append((MAIN, self.outcome.sizes))
+        owners += [(name, part.hazard.sizes) for name, part in parts if part.hazard]
+        return {block_name(name, own): sizes[own] for name, sizes in owners for own in sizes}
 
     @cached_property
     def places(self) -> dict[str, slice]:
@@ -97,6 +101,9 @@ class Regression(Curves):
         terms = tuple(new if term is old else term for term in self.terms)
         return replace(self, parts=self.parts | {MAIN: Part(terms, self.hazard)})
 
+    def with_hazard(self, hazard: Hazard) -> "Regression":
+        return replace(self, parts=self.parts | {MAIN: Part(self.terms, hazard)})
+
     @property
     def tail(self) -> str:
         return self.hazard.tail
@@ -116,10 +123,16 @@ class Regression(Curves):
     @property
     def gives_masses(self) -> bool:
         """Whether an exact time's term is a probability, and not a density."""
-        return isinstance(self.outcome, IntervalOutcome) and self.outcome.cells is not None
+        plain = getattr(self.outcome, "intervals", self.outcome)
+        return isinstance(plain, IntervalOutcome) and plain.cells is not None
 
     def reading_draws(self, thetas: Array) -> Read:
         return lambda *names: thetas[:, span(self.places, names)]
+
+    def predictor(self, part: str, thetas: Array, subjects: Subjects) -> Array:
+        """The sum of a part's terms: (draws, subjects)."""
+        own, read = self.parts[part], within(part, self.reading_draws(thetas))
+        return np.asarray(own.predictor(ARRAYS, read, own.designs(subjects)))
 
     def cumulative_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
         return self.curve(theta, subjects, times, log_hazard=False)

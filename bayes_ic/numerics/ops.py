@@ -117,7 +117,9 @@ class JetOps(Ops):
         return Mapped(matrix @ values.value, dense(matrix), values)
 
     def sum_by(self, values: Any, owner: Array, count: int) -> Any:
-        return Summed(values, Indicators(owner, count)) if isinstance(values, Jet) else 0.0
+        if isinstance(values, Jet):
+            return Summed(values, Indicators(owner, count))
+        return np.bincount(owner, values, count) if np.ndim(values) else 0.0
 
     def sum_before(self, values: Jet, length: int) -> Jet:
         runs = len(values.value) // length

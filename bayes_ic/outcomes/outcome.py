@@ -63,6 +63,11 @@ class Outcome(ABC):
         """The blocks of parameters that are its own, such as error rates."""
         return {}
 
+    @property
+    def sums(self) -> bool:
+        """Whether it reads several points for each row, and adds them up with ``sum_by``."""
+        return False
+
     @abstractmethod
     def contributions(self, rows: Rows, reader: Reader) -> Iterator[Contribution]:
         """Every row in exactly one of them.

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -61,6 +61,9 @@ class Fixed:
     @property
     def size(self) -> int:
         return len(self.priors)
+
+    def prefixed(self, prefix: str) -> "Fixed":
+        return replace(self, name=prefix + self.name, dim=self.dim and prefix + self.dim)
 
     @property
     def positive(self) -> bool:
@@ -143,6 +146,10 @@ class Random:
     #: What the coefficients belong to, such as the levels of a grouping.
     names: Sequence[Any] | None = None
 
+    def prefixed(self, prefix: str) -> "Random":
+        scales = [own.prefixed(prefix) for own in self.scales]
+        return replace(self, name=prefix + self.name, scales=scales)
+
     @property
     def dim(self) -> str:
         return f"{self.name}_index" if self.names is None else f"{self.name}_of"
@@ -192,6 +199,11 @@ class Split:
     @property
     def size(self) -> int:
         return len(self.owner)
+
+    def prefixed(self, prefix: str) -> "Split":
+        described = {prefix + name: text for name, text in self.described.items()}
+        parts = [own.prefixed(prefix) for own in self.parts]
+        return Split(prefix + self.name, parts, self.owner, described)
 
 
 def variable_name(name: str) -> str:

@@ -1,6 +1,7 @@
 """Priors as plain data, usable without PyMC."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -232,6 +233,16 @@ class PriorChoices:
     @property
     def unclaimed(self) -> list[str]:
         return [name for name in self._given if name not in self._known]
+
+    @contextmanager
+    def within(self, prefix: str) -> Iterator["PriorChoices"]:
+        """The priors whose names begin with the prefix, under the rest of their names."""
+        given = self._given.items()
+        own = PriorChoices(
+            {n.removeprefix(prefix): p for n, p in given if str(n).startswith(prefix)}
+        )
+        yield own
+        self._known += [prefix + name for name in own._known]
 
     def offer(self, *names: str) -> None:
         """Have these among the names that an error lists."""

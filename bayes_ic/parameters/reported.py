@@ -1,10 +1,11 @@
 """The parameters that a user sees, as functions of those that are estimated."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from bayes_ic.arrays import Array
 from bayes_ic.records import record
@@ -15,13 +16,19 @@ CONSTANT = "(constant)"
 
 @dataclass(frozen=True)
 class Reported:
-    """One row of a table: ``offset`` plus a weighted sum of parameters, or else its exponential."""
+    """One row of a table: ``offset`` plus a weighted sum of parameters, on an unbounded scale."""
 
     name: str
     #: By block, the weights of its first parameters.
     weights: Mapping[str, Any]
     offset: float = 0.0
+    #: Whether that is the log of what is reported, or else its log odds.
     positive: bool = False
+    share: bool = False
+
+    def prefixed(self, prefix: str) -> "Reported":
+        weights = {prefix * (name != CONSTANT) + name: own for name, own in self.weights.items()}
+        return replace(self, name=prefix + self.name, weights=weights)
 
 
 def single(at: int, weight: float = 1.0) -> Array:
@@ -45,10 +52,10 @@ def scale(name: str) -> Reported:
     return Reported(name, {name: [1.0]}, positive=True)
 
 
-@record("reported", "names", "matrix", "offset", "positive")
+@record("reported", "names", "matrix", "offset", "positive", "share")
 @dataclass(frozen=True)
 class ReportedTable:
-    """``matrix @ theta + offset``, and its exponential where ``positive``.
+    """``matrix @ theta + offset``, or its exp or expit where ``positive`` or ``share``.
 
     The matrix may be narrower than theta, and then reads its first coordinates.
     """
@@ -57,6 +64,7 @@ class ReportedTable:
     matrix: Array
     offset: Array
     positive: Array
+    share: Array | bool = False
 
     @classmethod
     def of(cls, rows: Sequence[Reported], places: Mapping[str, slice]) -> "ReportedTable":
@@ -69,18 +77,36 @@ class ReportedTable:
                     line[places[block]][: len(weights)] = weights
         offset = np.array([row.offset + row.weights.get(CONSTANT, 0.0) for row in rows], float)
         positive = np.array([row.positive for row in rows], bool)
-        return cls([row.name for row in rows], matrix, offset, positive)
+        share = np.array([row.share for row in rows], bool)
+        return cls([row.name for row in rows], matrix, offset, positive, share)
 
     @classmethod
     def empty(cls) -> "ReportedTable":
         return cls.of([], {})
+
+    def take(self, names: Sequence[str]) -> "ReportedTable":
+        rows = [self.names.index(name) for name in names]
+        parts = self.matrix, self.offset, self.positive, self.share | np.zeros_like(self.positive)
+        return ReportedTable(list(names), *(own[rows] for own in parts))
+
+    @property
+    def bounded(self) -> Array:
+        return np.asarray(self.positive | self.share)
+
+    def slope(self, natural: Array) -> Array:
+        """That of the reported values in the unconstrained ones."""
+        with np.errstate(over="ignore"):
+            share = np.where(self.share, natural * (1 - natural), 1.0)
+        return np.where(self.positive, natural, share)
 
     def unconstrained(self, theta: Array) -> Array:
         return theta[..., : self.matrix.shape[1]] @ self.matrix.T + self.offset
 
     def natural(self, values: Array) -> Array:
         with np.errstate(over="ignore"):
-            return np.where(self.positive, np.exp(values), values)
+            return np.where(
+                self.positive, np.exp(values), np.where(self.share, special.expit(values), values)
+            )
 
     def __call__(self, theta: Array) -> Array:
         return self.natural(self.unconstrained(theta))

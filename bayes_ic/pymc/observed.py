@@ -1,7 +1,7 @@
-"""The observed variable, for one of our laws or for any PyMC distribution."""
+"""The observed variables, for one of our laws or for any PyMC distribution."""
 
-import itertools
 from dataclasses import replace
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,22 +13,30 @@ from pymc.pytensorf import constant_fold
 from pymc.util import check_dist_not_registered
 from pytensor.graph import Variable
 
-from bayes_ic.arrays import Array
-from bayes_ic.data.observations import Roles
+from bayes_ic.data.observations import Observations
+from bayes_ic.data.roles import CURE, PREVALENT, Roles
 from bayes_ic.data.rows import Rows
 from bayes_ic.data.validation import validated
-from bayes_ic.engine.observed import observed_intervals, observed_regression
+from bayes_ic.engine.observed import observed_regression
+from bayes_ic.engine.outcomes import closing_times, study_outcome
 from bayes_ic.errors import DataError
 from bayes_ic.hazards.links import Linked
-from bayes_ic.inference.graph_ops import CONSTANT_GRAPH
-from bayes_ic.likelihood.regression import Regression
+from bayes_ic.likelihood.regression import Part, Regression
 from bayes_ic.outcomes.interval import IntervalOutcome
-from bayes_ic.outcomes.outcome import MAIN, Reader, Reading
+from bayes_ic.outcomes.outcome import MAIN, Outcome
+from bayes_ic.outcomes.study import StudyOutcome
+from bayes_ic.outcomes.testing import ImperfectTests as TestsOutcome
+from bayes_ic.pymc.distributions import observed_distribution, row_of
 from bayes_ic.pymc.inputs import FORMULA, as_table
 from bayes_ic.pymc.law import EventLaw, parts_of
+from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.terms.groups import SampledEffects
 
+#: An error rate that is a tensor is expanded about this value.
+_TYPICAL = 0.9
 
+
+@with_shared_text
 def IntervalCensored(
     name: str,
     law: Any,
@@ -38,6 +46,12 @@ def IntervalCensored(
     entry: ArrayLike | None = None,
     weights: ArrayLike | None = None,
     dims: str | None = None,
+    cure: Any = None,
+    cure_type: str | None = None,
+    prevalent: Any = None,
+    right_truncation: ArrayLike | None = None,
+    origin: tuple[ArrayLike, ArrayLike] | None = None,
+    growth: float | None = None,
 ) -> Any:
     r"""Observe, in the current PyMC model, that each event lies in (left, right].
 
@@ -63,6 +77,13 @@ def IntervalCensored(
         Counts of identical subjects. A row of weight 3 gives three terms.
     dims : str, optional
         The subjects' dimension; by default ``<name>_subject``.
+    $block_shares
+    right_truncation : array of float, optional
+        The cutoffs by which the events had to come, for the rows to be in the data.
+    origin : pair of arrays, optional
+        The first and the last time at which each origin can have been, on the clock of the others.
+    growth : float, optional
+        The exponential rate at which such an origin becomes more likely.
 
     Returns
     -------
@@ -80,26 +101,117 @@ def IntervalCensored(
     >>> model.named_vars_to_dims["y"]
     ('y_subject', 'y_end')
     """
-    table, roles = as_table(left=left, right=right, entry=entry, weights=weights)
-    data, count = validated(Roles(FORMULA, **roles), table, None), len(table)
+    first, last = (None, None) if origin is None else origin
+    ends = {"left": left, "right": right, "first": first, "last": last}
+    table, named = as_table(**ends, entry=entry, weights=weights, right_truncation=right_truncation)
+    formula = FORMULA if origin is None else "Interval(left, right, origin=(first, last)) ~ 1"
+    shares = {CURE: cure, PREVALENT: prevalent}
+    roles = Roles(formula, cure_type=cure_type, growth=growth, **named, **_having(shares))
+    return _observed(name, dims, law, validated(roles, table, None), shares, {})
+
+
+@with_shared_text
+def ImperfectTests(
+    name: str,
+    law: Any,
+    time: ArrayLike,
+    result: ArrayLike,
+    *,
+    sensitivity: Any = 1.0,
+    specificity: Any = 1.0,
+    id: ArrayLike | None = None,
+    entry: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
+    cure: Any = None,
+    cure_type: str | None = None,
+    prevalent: Any = None,
+    dims: str | None = None,
+) -> Any:
+    """Observe, in the current PyMC model, the results of tests that can err.
+
+    Errors are independent, given the event time. There is a log-likelihood term for each subject.
+
+    Parameters
+    ----------
+    name : str
+        The variable's name.
+    law : EventLaw or distribution
+        As for ``IntervalCensored``: one for all rows, or one for each. A subject has that of its
+        first row.
+    time, result : array
+        Each test's time, and 1 if it was positive.
+    sensitivity, specificity : float or scalar tensor, default 1
+        The chance of a right result after the event, and before it.
+    id : array, optional
+        Each test's subject. Without it, each row is one.
+    entry, weights : array, optional
+        As for ``IntervalCensored``.
+    $block_shares
+    dims : str, optional
+        The subjects' dimension; by default ``<name>_subject``.
+
+    Returns
+    -------
+    TensorVariable
+        The observed variable. For each subject it shows the interval that contradicts the fewest
+        tests, though the likelihood is that of the tests themselves.
+
+    Examples
+    --------
+    >>> import pymc as pm
+    >>> import bayes_ic as bi
+    >>> with pm.Model() as model:
+    ...     law = pm.Exponential.dist(pm.HalfNormal("rate", 0.1))
+    ...     specificity = pm.Beta("specificity", 98, 2)
+    ...     y = bi.pymc.ImperfectTests("y", law, [5, 10, 20], [0, 0, 1], specificity=specificity)
+    >>> model.named_vars_to_dims["y"]
+    ('y_subject', 'y_end')
+    """
+    table, named = as_table(time=time, result=result, id=id, entry=entry, weights=weights)
+    formula = f"{'CurrentStatus' if id is None else 'Tests'}(time, result) ~ 1"
+    given = {"sensitivity": sensitivity, "specificity": specificity}
+    unknown = {rate: own for rate, own in given.items() if not isinstance(own, Real)}
+    shares = {CURE: cure, PREVALENT: prevalent}
+    rates: dict[str, Any] = given | dict.fromkeys(unknown, _TYPICAL)
+    roles = Roles(formula, cure_type=cure_type, **named, **rates, **_having(shares))
+    return _observed(name, dims, law, validated(roles, table, None), shares, unknown)
+
+
+def _having(shares: dict[str, Any]) -> dict[str, Any]:
+    return {part: True for part, own in shares.items() if own is not None}
+
+
+def _observed(
+    name: str,
+    dims: str | None,
+    law: Any,
+    data: Observations,
+    shares: dict[str, Any],
+    rates: dict[str, Any],
+) -> Any:
+    """``shares`` are log odds by row, and ``rates`` the error rates that are tensors."""
+    count = data.source.rows
     # Each subject's group is its row, which is how it finds its own law.
     subjects = replace(data.subjects, group=data.position[data.expanded, None])
     both = dims or f"{name}_subject", f"{name}_end"
     labels = pm.modelcontext(None).coords.get(both[0])
     if labels is not None and len(labels) != len(subjects):
         raise DataError(f"{dims!r} has {len(labels):,} labels, for {len(subjects):,} subjects.")
+    given = {part: _by_row(part, shares[part], count) for part in data.roles.parts}
+    given |= {rate: _by_row(rate, pm.math.logit(own), 1) for rate, own in rates.items()}
+    outcome: Outcome = IntervalOutcome()
+    if data.outcomes:
+        tests = TestsOutcome(data.roles.rates, tuple(rates)) if data.roles.rates else None
+        outcome = study_outcome(data, False, tests)
     if isinstance(law, EventLaw):
-        return _of_law(name, both, subjects, law, count)
+        return _of_law(name, both, subjects, law, count, outcome, given)
     if not isinstance(law, Variable) or law.owner is None or not hasattr(law.owner.op, "ndim_supp"):
         raise TypeError("law must be a baseline's ph(eta) or po(eta), or a PyMC .dist().")
     check_dist_not_registered(law)
     _check_length("The law", law, count)
-    return _of_distribution(name, both, subjects, change_dist_size(law, (count,)))
-
-
-def _row(subjects: Rows) -> Array:
-    assert subjects.group is not None
-    return subjects.group[:, 0]
+    return observed_distribution(
+        name, both, subjects, change_dist_size(law, (count,)), outcome, given
+    )
 
 
 def _check_length(what: str, values: Any, count: int) -> None:
@@ -108,77 +220,36 @@ def _check_length(what: str, values: Any, count: int) -> None:
         raise DataError(f"{what} has the shape {tuple(shape.tolist())}, for {count:,} rows.")
 
 
-def _of_law(name: str, dims: tuple[str, str], subjects: Rows, law: EventLaw, count: int) -> Any:
+def _by_row(what: str, values: Any, count: int) -> Any:
+    if isinstance(values, bool | str):
+        raise TypeError(f"{what} is a tensor of log odds here, such as pm.Normal({what!r}).")
+    _check_length(what, values, count)
+    return pt.full(count, pt.as_tensor(values).astype("float64").squeeze())
+
+
+def _of_law(
+    name: str,
+    dims: tuple[str, str],
+    subjects: Rows,
+    law: EventLaw,
+    count: int,
+    outcome: Outcome,
+    given: dict[str, Any],
+) -> Any:
     baseline, link, eta, stratum, theta = parts_of(law)
-    _check_length("eta", eta, count)
+    eta = _by_row("eta", eta, count)
     _check_length("strata", stratum, count)
     if subjects.entry.min() < baseline.origin:
         raise DataError(
             f"The baseline starts at its first entry, {baseline.origin:g}, and these subjects "
             "before that. Give the same entry= to both."
         )
-    subjects = replace(subjects, stratum=np.broadcast_to(stratum, count)[_row(subjects)])
-    regression = Regression.of(Linked(baseline, link), SampledEffects.intercepts(count))
-    vector = pt.concatenate([pt.full(count, eta.squeeze()), theta])
+    subjects = replace(subjects, stratum=np.broadcast_to(stratum, count)[row_of(subjects)])
+    if isinstance(outcome, StudyOutcome):
+        closing = closing_times(subjects, int(stratum.max()) + 1, CURE in given)
+        outcome = replace(outcome, population=replace(outcome.population, closing=closing))
+    by_row = (SampledEffects.intercepts(count),)
+    parts = {part: Part(by_row) for part in (CURE, PREVALENT) if part in given}
+    regression = Regression({MAIN: Part(by_row, Linked(baseline, link))} | parts, outcome)
+    vector = pt.concatenate([eta, *given.values(), theta])
     return observed_regression(name, dims, subjects, regression, vector)
-
-
-def _of_distribution(name: str, dims: tuple[str, str], subjects: Rows, law: Any) -> Any:
-    row = _row(subjects)
-    reader = _DistributionReader(law)
-    parts = [own for own in IntervalOutcome().contributions(subjects, reader) if len(own.index)]
-    each = [own.formula(CONSTANT_GRAPH, *(read(None) for read in own.readings)) for own in parts]
-    own_terms = pt.concatenate(each)[np.argsort(np.concatenate([own.index for own in parts]))]
-
-    def terms(rows: Rows, known: Any, times: Any) -> Any:
-        if not np.array_equal([rows.left, rows.right], [subjects.left, subjects.right]):
-            raise DataError(f"{name!r} is built for its own intervals. Build the model on the new.")
-        return known
-
-    copy = np.arange(len(row)) - np.searchsorted(row, row)
-    times = change_dist_size(law, (copy.max() + 1,), expand=True)
-    if subjects.entry.any():
-        lower = np.full(law.type.shape, -np.inf)
-        lower[row] = np.where(subjects.entry > 0, np.nextafter(subjects.entry, np.inf), -np.inf)
-        lower = lower if "float" in law.dtype else np.ceil(lower)
-        times = pm.Truncated.dist(law, lower, None, size=(copy.max() + 1, len(lower)))
-    vectors = [own_terms, times[copy, row].astype("float64")]
-    return observed_intervals(name, dims, subjects, vectors, terms, lambda rng, _, drawn: drawn)
-
-
-class _DistributionReader(Reader):
-    """H and log h from a distribution with one member for each row."""
-
-    def __init__(self, law: Any) -> None:
-        self._law = law
-
-    def _at(self, function: Any, rows: Rows, times: Array) -> Any:
-        """The other members are read at a time that is known to be sound, and left out."""
-        every = np.full(self._law.type.shape, times[times > 0].max())
-        every[_row(rows)] = np.where(times > 0, times, every[0])
-        return function(self._law, every)[_row(rows)] * (times > 0)
-
-    def _total(self, rows: Rows, times: Array) -> Any:
-        return -self._at(pm.logccdf, rows, times) if times.any() else pt.zeros(len(times))
-
-    def rises(self, rows: Rows, *ends: Array, part: str = MAIN) -> list[Reading]:
-        totals = [self._total(rows, times) for times in ends]
-        return [self.data(high - low) for low, high in itertools.pairwise(totals)]
-
-    def log_hazard(self, rows: Rows, times: Array, part: str = MAIN) -> Reading:
-        return lambda at: self._at(pm.logp, rows, times) + self._total(rows, times)
-
-    def data(self, values: Array) -> Reading:
-        return lambda at: values
-
-    def jumps(self, part: str = MAIN) -> None:
-        return None
-
-    def kinks(self, part: str = MAIN) -> Array:
-        return np.empty(0)
-
-    def predictor(self, rows: Rows, part: str) -> Reading:
-        raise NotImplementedError("A distribution has no predictor.")
-
-    def parameters(self, block: str) -> Reading:
-        raise NotImplementedError("A distribution has no blocks.")

@@ -23,6 +23,7 @@ from bayes_ic.results.drawing import MAX_CURVES, plotted_rows
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.fitted import Description, Fitted
 from bayes_ic.results.groups import held
+from bayes_ic.results.plot_methods import ratios_in_words
 from bayes_ic.results.pooled import Pooled
 from bayes_ic.results.pooled_fit import PooledFit
 from bayes_ic.results.result import Result, forecaster, internals, printed_sections
@@ -72,7 +73,9 @@ def _in_words(about: Description) -> str:
 def _intervals(data: Observations) -> Picture:
     from bayes_ic.plots.intervals import draw_intervals
 
-    rows = data.table.unweighted()
+    rows, caption = data.table.unweighted(), "What is known about each subject's event time."
+    if rows.tests is not None:
+        caption = "For each subject, the interval that contradicts the fewest of its tests."
     order = np.lexsort((rows.right, rows.left, rows.midpoints))
     count = min(int(rows.count), MAX_LINES)
     ranks = (np.arange(count) + 0.5) * rows.count / count
@@ -80,7 +83,7 @@ def _intervals(data: Observations) -> Picture:
     table = pd.DataFrame({name: getattr(rows, name)[shown] for name in ("entry", "left", "right")})
     label = "Subjects" if count == rows.count else f"{count} subjects, evenly spaced"
     return Picture.of_axes(
-        "What is known about each subject's event time.",
+        caption,
         lambda ax: draw_intervals(ax, table, label),
     )
 
@@ -126,11 +129,11 @@ def _forests(results: dict[str, Result]) -> Iterator[Picture]:
     effects: dict[str, dict[str, Result]] = {}
     for name, result in results.items():
         if len(result.coef) and _described(result).description.effect != "hazard":
-            effects.setdefault(result.effect, {})[name] = result
+            effects.setdefault(ratios_in_words(_described(result)), {})[name] = result
     for effect, own in effects.items():
         terms = len({term for result in own.values() for term in result.coef.index})
         height = min(1.3 + terms * (0.25 + 0.15 * len(own)), 30)
-        caption = f"Each {effect.removeprefix('log ')}, with its limits."
+        caption = f"Each {effect.lower()}, with its limits."
         yield Picture.of_axes(caption, partial(overlay, results=own, kind="forest"), height)
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from bayes_ic.data.design import Design
 from bayes_ic.data.formula.matrix import term_name
 from bayes_ic.errors import listed
+from bayes_ic.likelihood.regression import block_name
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.result import Result, internals
@@ -113,6 +114,9 @@ def _shared_coefficients(members: list[Fitted], moved: list[str]) -> list[str]:
     searched = members[0].description.effect == "hazard"  # each depends on all its companions
     if not _all_alike(names) or (searched and unsettled):
         return []
+    for part in members[0].data.parts:
+        own = _unsettled_columns([fitted.data.design.part(part)[0] for fitted in members], moved)
+        unsettled += [block_name(part, name) for name in own]
     return [name for name in names[0] if name not in unsettled]
 
 

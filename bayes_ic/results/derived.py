@@ -42,6 +42,9 @@ class Derived(Curves):
     def kinks_of(self, theta: Array, subjects: Subjects) -> Array:
         return self.inner.kinks_of(theta, subjects)
 
+    def share(self, theta: Array, subjects: Subjects) -> Any:
+        return self.inner.share(theta, subjects)
+
     def replacing(self, **changes: Any) -> Curves:
         return replace(self, inner=self.inner.replacing(**changes))
 
@@ -185,7 +188,10 @@ class RunningAverage:
     def add(
         self, curves: Curves, theta: Array, who: Subjects, times: Array, weight: Array, axis: Any
     ) -> None:
-        total = curves.cumulative_hazard(theta, who, times)
+        total, weight = (
+            curves.cumulative_hazard(theta, who, times),
+            weight * curves.share(theta, who),
+        )
         if self._hazard:
             events = np.exp(curves.log_hazard(theta, who, times) - total)
         else:

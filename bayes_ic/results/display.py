@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ic.data.observations import Observations
+from bayes_ic.data.roles import CURE, PREVALENT
 from bayes_ic.inference.survey import degrees_of_freedom, effective_count
 
 
@@ -29,6 +30,12 @@ EFFECTS = {
     "aft": Effect("log time ratio", "Time ratio", "positive means longer event-free times"),
     "hazard": Effect("log hazard coefficient", "exp(coefficient)", "one for each basis function"),
     "none": Effect("none", "Ratio", ""),
+    CURE: Effect("log odds ratio of cure", "Odds ratio of cure", "positive means more are cured"),
+    PREVALENT: Effect(
+        "log odds ratio of prevalence",
+        "Odds ratio of prevalence",
+        "positive means more had the event by time 0",
+    ),
 }
 
 
@@ -48,6 +55,7 @@ def data_lines(data: Observations) -> list[str]:
     lines = [f"{sum(counts.values()):,} subjects: {kinds}."]
     if late := int(data.table.copies @ (data.table.entry > 0)):
         lines.append(f"{late:,} entered late (left truncation).")
+    lines += _study_lines(data)
     if late and np.ptp(starts := data.first_entries) > 0:
         lines.append(f"The groups' first entries range from {starts.min():g} to {starts.max():g}.")
     if data.table.paths is not None:
@@ -69,6 +77,26 @@ def data_lines(data: Observations) -> list[str]:
         role = "Frailty" if grouping.is_frailty else "Random effects"
         lines.append(f"{role}: {len(table):,} levels of {grouping.name!r}.")
     return lines + list(data.notes)
+
+
+def _study_lines(data: Observations) -> list[str]:
+    rows, lines = data.table, []
+    if rows.tests is not None:
+        lines.append(f"{rows.copies @ np.isfinite(rows.tests).sum(axis=1):,.0f} tests in all.")
+    elif rows.maybe_prevalent is not None:
+        unknown = rows.copies @ (rows.maybe_prevalent & (rows.right > 0))
+        lines.append(
+            f"{unknown:,.0f} of the left-censored may be prevalent: they have no left end."
+        )
+    if rows.window is not None:
+        low, high = rows.window[:, 0].min(), rows.window[:, 0].max()
+        lines.append(f"The origins' windows are from {low:.4g} to {high:.4g} wide.")
+    if rows.cutoff is not None:
+        lines.append(
+            f"Right truncation at {data.roles.right_truncation!r}, from {rows.cutoff.min():.4g} to "
+            f"{rows.cutoff.max():.4g} after the origin."
+        )
+    return lines
 
 
 def _survey_lines(data: Observations, cluster: str | None) -> list[str]:

@@ -64,6 +64,32 @@ frailty : {"new", "average"}, optional
     For a model with random effects, when the new subjects name no group. "new" predicts for one
     unseen group, so the intervals include the variation between groups. "average" averages
     survival over the groups. The default is "new", or "average" with ``standardise``.
+among : {"all", "susceptible"}, default "all"
+    For a model with ``cure`` or ``prevalent``: everyone, or only those who are event-free at time 0
+    and will have the event.
+"""
+
+_SHARE_ARGUMENTS = """
+newdata : dict or DataFrame, optional
+    The subjects, as for ``survival``.
+level : float, default 0.95
+    The level of the limits, which a fit finds on the logit scale.
+standardise : bool, default False
+    Average over the subjects in the data, with any covariates that you set imposed on them all.
+"""
+
+_SHARE_TABLE = """
+DataFrame
+    Columns ``row``, the covariates, ``estimate``, ``lower`` and ``upper``.
+"""
+
+_SHARES = """
+>>> from scipy import stats
+>>> import bayes_ic as bi
+>>> shares = {"cure": {"intercept": -0.85, "x": 0.85}, "prevalent": 0.1}
+>>> law = {"baseline": stats.weibull_min(1.5, scale=2), "visits": range(1, 11)}
+>>> data = bi.simulate({"x": [0, 1] * 1000}, **law, **shares, random_seed=1)
+>>> fit = bi.Parametric("Interval(left, right) ~ 1", data, cure="~ x", prevalent=True).fit()
 """
 
 _CURVE_TABLE = """
@@ -133,6 +159,14 @@ strata : label or array of labels, optional
     For a baseline with strata, those of the subjects, if they are not the data's rows.
 """
 
+_BLOCK_SHARES = """
+cure, prevalent : tensor, optional
+    The log odds of never having the event, and of having had it by time 0: a scalar, or a value for
+    each row. With ``cure``, a baseline's law is made to end at the last event.
+cure_type : {"mixture", "non-mixture"}, optional
+    As for a model.
+"""
+
 _LOO_SOURCE = """
 Vehtari, A., Gelman, A. and Gabry, J. (2017). Practical Bayesian model evaluation using
 leave-one-out cross-validation and WAIC. *Statistics and Computing* 27, 1413-1432.
@@ -142,6 +176,9 @@ _SHARED = {
     "example_fit": _FIT,
     "example_posterior": _POSTERIOR,
     "example_pooled": _POOLED,
+    "example_shares": _SHARES,
+    "share_arguments": _SHARE_ARGUMENTS,
+    "share_table": _SHARE_TABLE,
     "newdata": _NEWDATA,
     "times": _TIMES,
     "level": _LEVEL,
@@ -159,6 +196,7 @@ _SHARED = {
     "plot_look": _PLOT_LOOK,
     "baseline": _BASELINE,
     "eta": _ETA,
+    "block_shares": _BLOCK_SHARES,
     "loo_source": _LOO_SOURCE,
 }
 _PLACEHOLDER = re.compile(r"^(?P<indent> *)\$(?P<name>\w+)$", re.MULTILINE)

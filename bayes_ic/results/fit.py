@@ -141,7 +141,7 @@ class Fit(Result):
             return effect_table(
                 quantities.names,
                 estimate=estimate,
-                se=np.where(quantities.positive, se * estimate, se),
+                se=se * quantities.slope(estimate),
                 lower=quantities.natural(centre - margin),
                 upper=quantities.natural(centre + margin),
                 p=2 * special.ndtr(-np.abs(centre / se)),

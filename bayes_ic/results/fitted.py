@@ -8,6 +8,7 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.observations import Observations
 from bayes_ic.likelihood.curves import Curves
 from bayes_ic.likelihood.regression import Regression
+from bayes_ic.outcomes.outcome import MAIN
 from bayes_ic.parameters.blocks import places_of
 from bayes_ic.parameters.reported import ReportedTable
 from bayes_ic.records import record
@@ -17,6 +18,7 @@ from bayes_ic.results.smooth import SmoothPredictor
 from bayes_ic.results.step_limits import StepPredictor
 from bayes_ic.results.steps import StepCurves
 from bayes_ic.results.uncertainty import Delta, PosteriorDraws, Uncertainty
+from bayes_ic.terms.linear import BETA
 
 
 @record(
@@ -66,6 +68,20 @@ class Interpretation:
         """The curves of any result but a step fit, which also give a likelihood."""
         assert isinstance(self.curves, Regression)
         return self.curves
+
+    @property
+    def other_terms(self) -> dict[str, str]:
+        """The last coefficients, which belong to other predictors: each with its part's name."""
+        parts = self.curves.parts.items() if isinstance(self.curves, Regression) else ()
+        owners = [
+            name for name, part in parts if name != MAIN for _ in range(part.terms[0].sizes[BETA])
+        ]
+        return dict(zip(self.coefficients.names[::-1], owners[::-1], strict=False))
+
+    @property
+    def main_coefficients(self) -> ReportedTable:
+        names, others = self.coefficients.names, self.other_terms
+        return self.coefficients.take([name for name in names if name not in others])
 
     @property
     def places(self) -> dict[str, slice]:

@@ -14,9 +14,9 @@ from bayes_ic.parameters.declarations import variable_name
 from bayes_ic.parameters.space import ParameterSpace
 from bayes_ic.progress import waiting
 from bayes_ic.results import loo
-from bayes_ic.results.derived import AlongPaths
+from bayes_ic.results.event_times import draw_times, replicate_times
 from bayes_ic.results.fitted import Fitted
-from bayes_ic.results.quantities import draw_times, replicate_times
+from bayes_ic.results.populations import of_population
 from bayes_ic.results.spreads import Correlations
 from bayes_ic.terms.groups import group_term
 
@@ -48,7 +48,7 @@ def _by_draw(variables: dict[str, Any], coords: dict[str, Any] | None = None) ->
 
 def parameters(fitted: Fitted, space: ParameterSpace | None, draws: Array) -> "xr.Dataset":
     """What is reported, every free variable of the PyMC model, and the whole vector."""
-    terms, others = fitted.interpretation.coefficients, fitted.interpretation.parameters
+    terms, others = fitted.interpretation.main_coefficients, fitted.interpretation.parameters
     variables: dict[str, Any] = {}
     coords: dict[str, Array] = {}
 
@@ -113,7 +113,7 @@ def predictive_groups(
     given its interval. So its PIT under that law is uniform if the model is right.
     """
     draws, subjects = fitted.posterior.sampled.draws, fitted.data.subjects
-    curves, last = AlongPaths(fitted.curves), fitted.data.rows.last
+    curves, last = of_population(fitted.curves), fitted.data.rows.last
     limits.check_draws(
         (len(fitted.posterior.draws), len(subjects)),
         "Use bi.check_predictive, which takes any size.",

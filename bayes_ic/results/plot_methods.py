@@ -16,14 +16,23 @@ from bayes_ic.results import display, drawing, draws, groups, term_effects
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.forecaster import Forecaster
-from bayes_ic.results.quantities import QUANTITIES, asked
-from bayes_ic.results.scenarios import NewData, Options
+from bayes_ic.results.quantities import QUANTITIES, SHARES, asked
+from bayes_ic.results.scenarios import NewData, Options, for_quantity
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 MAX_DENSITIES = 8
 _EFFECTS = "partial_effect", "random_effects"
+
+
+def ratios_in_words(fitted: Fitted) -> str:
+    """What the exponentiated coefficients are."""
+    meaning, ratio = fitted.interpretation, display.EFFECTS[fitted.description.effect].ratio
+    parts = " and ".join(dict.fromkeys(reversed(meaning.other_terms.values())))
+    if not parts:
+        return ratio
+    return f"{ratio}; for {parts}, odds ratio" if meaning.main_coefficients.names else "Odds ratio"
 
 
 class PlotMethods(ABC):
@@ -155,8 +164,9 @@ class PlotMethods(ABC):
 
         if not len(table := self.summary(look.levels[0])):
             raise ValueError("This model has no coefficients for a forest plot. Plot 'survival'.")
-        ratio = display.EFFECTS[self._forecaster.described.description.effect].ratio
-        return draw_forest(ax, table, ratio, look.levels[0], look.label)
+        return draw_forest(
+            ax, table, ratios_in_words(self._forecaster.described), look.levels[0], look.label
+        )
 
     def _plot_resamples(self, ax: Any) -> "Axes":
         raise ValueError("A posterior has no resamples. Plot its idata with ArviZ.")
@@ -206,7 +216,10 @@ class PlotMethods(ABC):
 
         look = Look.of(self._label if label is None else label, level)
         quantity, at = asked(quantity, times, q, horizon, contrast=True)
-        both, measure = self._forecaster.pair(a, b, options), QUANTITIES[quantity]
+        both, measure = (
+            self._forecaster.pair(a, b, for_quantity(quantity, options)),
+            QUANTITIES[quantity],
+        )
         predictor, places = both.predictor, both.predictor.places(quantity, at)
         if len(places) > MAX_DENSITIES or predictor.simultaneous:
             raise DataError(f"Give up to {MAX_DENSITIES} times. Each gets a pointwise density.")
@@ -221,7 +234,8 @@ class PlotMethods(ABC):
             bands = np.log(bands) if kind == "ratio" else bands
         versus = " against ".join(groups.group_labels(both.shown))
         for at, place in enumerate(places):
-            name = f"{look.label}, {measure.axis} {place:g}, {look.limits_in_words}"
+            where = "" if quantity in SHARES else f"{measure.axis} {place:g}, "
+            name = f"{look.label}, {where}{look.limits_in_words}"
             xlabel = f"{measure.label} {kind}: {versus}"
             ax = draw_density(ax, values[:, at], bands[..., at], name, xlabel, kind == "ratio")
         assert ax is not None

@@ -75,14 +75,8 @@ class Pooled(Result):
 
     def _reported(self, part: str) -> list[ReportedTable]:
         """Each table's rows for the "coefficients" or the "parameters" that can be pooled."""
-        names, found = getattr(self._agreement, part), []
-        for fitted in self._forecaster.members:
-            own = getattr(fitted.interpretation, part)
-            rows = [own.names.index(name) for name in names]
-            found.append(
-                ReportedTable(names, own.matrix[rows], own.offset[rows], own.positive[rows])
-            )
-        return found
+        names, members = getattr(self._agreement, part), self._forecaster.members
+        return [getattr(fitted.interpretation, part).take(names) for fitted in members]
 
     def _table(self, quantities: ReportedTable, level: float) -> pd.DataFrame:
         raise TypeError("Each table has its own quantities.")
@@ -162,7 +156,7 @@ class Pooled(Result):
         """
         check_level(level)
         each = self._reported("parameters")
-        table = without_ratios(self._pooled_table(each, level), each[0].positive)
+        table = without_ratios(self._pooled_table(each, level), each[0].bounded)
         return self._with_spreads(table, level)
 
     def _plot_resamples(self, ax: Any) -> NoReturn:

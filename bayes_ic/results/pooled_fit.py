@@ -82,11 +82,7 @@ class PooledFit(Pooled):
     def _pooled_table(self, each: list[ReportedTable], level: float) -> pd.DataFrame:
         rows, (estimates, within) = each[0], self._moments(each)
         variances = np.maximum(np.diagonal(within, axis1=1, axis2=2), 0.0)
-
-        def slope(values: Array) -> Array:
-            return np.where(rows.positive, values, 1.0)
-
-        return self._by_rubin(rows.names, estimates, variances, rows.natural, slope, level)
+        return self._by_rubin(rows.names, estimates, variances, rows.natural, rows.slope, level)
 
     def _spreads(self, level: float) -> pd.DataFrame:
         """SDs are pooled as logs, and correlations as Fisher's z."""

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from bayes_ic.arrays import Array
 from bayes_ic.catalogue import FAMILIES
+from bayes_ic.data.roles import CURE, PREVALENT
 from bayes_ic.errors import choose
 from bayes_ic.inference.resampling import Seed
 from bayes_ic.inference.sampled import Sampled
@@ -156,6 +157,9 @@ class Posterior(Result):
         (4, 1000, 94)
         """
         self._fitted.data.refuse_survey("predictive()", "Use bi.check_survival.")
+        self._fitted.data.refuse_outcomes(
+            "predictive()", "Compare models with loo().", but=(CURE, PREVALENT, "right_truncation")
+        )
         if self._space is None:
             raise ValueError("This file of release 0.1 lacks its priors. Sample the model again.")
         rng, tree = np.random.default_rng(random_seed), self._tree().copy(deep=True)
@@ -191,6 +195,7 @@ class Posterior(Result):
         """
         terms, design = self._fitted.interpretation.coefficients, self._fitted.data.design
         own = [design.names[at] for at in design.own_columns().get(term, [])]
+        own = own or [name for name in terms.names if name.startswith(f"{term}[T.")]
         name = own[0] if len(own) == 1 and term not in terms.names else term
         choose("term", name if name in terms.names else term, terms.names)
         bounds = [bound for bound in (ratio_above, ratio_below) if bound is not None]
@@ -277,7 +282,7 @@ class Posterior(Result):
             )
         tree = self._tree()
         if kind != "energy":
-            named = ["beta"] if len(self.coef) else []
+            named = [name for name in tree["posterior"] if str(name).split(": ")[-1] == "beta"]
             named += inference_data.by_stem(self._fitted.interpretation.parameters.names)
             options.setdefault("var_names", named or ["theta"])
         return getattr(az, f"plot_{kind}")(tree, **options)

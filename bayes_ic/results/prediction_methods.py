@@ -13,8 +13,8 @@ from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.draws import count_of, drawn
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.forecaster import Forecaster
-from bayes_ic.results.quantities import asked
-from bayes_ic.results.scenarios import NewData, Options, assumed
+from bayes_ic.results.quantities import SHARES, asked
+from bayes_ic.results.scenarios import NewData, Options, assumed, for_quantity
 from bayes_ic.results.uncertainty import quantiles
 
 if TYPE_CHECKING:
@@ -275,6 +275,56 @@ class PredictionMethods:
         return self._forecaster.scenario(newdata, options).table("rmst", horizon, level)
 
     @with_shared_text
+    def cure_fraction(
+        self, newdata: NewData = None, level: float = 0.95, *, standardise: bool = False
+    ) -> pd.DataFrame:
+        """Predict the share who will never have the event, in a model with ``cure``.
+
+        If the model also has ``prevalent``, it is a share of those who are event-free at time 0.
+
+        Parameters
+        ----------
+        $share_arguments
+
+        Returns
+        -------
+        $share_table
+
+        Examples
+        --------
+        $example_shares
+        >>> fit.cure_fraction({"x": [0, 1]})["estimate"].round(1).tolist()
+        [0.3, 0.5]
+        """
+        return self._share("cure_fraction", newdata, level, standardise)
+
+    @with_shared_text
+    def prevalence(
+        self, newdata: NewData = None, level: float = 0.95, *, standardise: bool = False
+    ) -> pd.DataFrame:
+        """Predict the share who have had the event by time 0, in a model with ``prevalent``.
+
+        Parameters
+        ----------
+        $share_arguments
+
+        Returns
+        -------
+        $share_table
+
+        Examples
+        --------
+        $example_shares
+        >>> fit.prevalence(standardise=True)["estimate"].round(1).tolist()
+        [0.1]
+        """
+        return self._share("prevalence", newdata, level, standardise)
+
+    def _share(self, name: str, newdata: NewData, level: float, standardise: bool) -> pd.DataFrame:
+        options = for_quantity(name, {"standardise": standardise})
+        return self._forecaster.scenario(newdata, options).table(name, None, level)
+
+    @with_shared_text
     def contrast(
         self,
         quantity: str,
@@ -292,8 +342,9 @@ class PredictionMethods:
 
         Parameters
         ----------
-        quantity : {"survival", "hazard", "cumulative_hazard", "median", "quantile", "rmst"}
-            What to compare.
+        quantity : str
+            What to compare: "survival", "hazard", "cumulative_hazard", "median", "quantile",
+            "rmst", "cure_fraction" or "prevalence".
         a, b : dict or DataFrame of one row
             The two settings; ``b`` is the reference. Covariates that they leave out are held at
             their medians or modes, or with ``standardise`` are averaged over.
@@ -331,7 +382,7 @@ class PredictionMethods:
         0  24.0      2.49   1.43   4.33  0.28  0.0
         """
         quantity, at = asked(quantity, times, q, horizon, contrast=True)
-        both = self._forecaster.pair(a, b, options)
+        both = self._forecaster.pair(a, b, for_quantity(quantity, options))
         table = both.predictor.contrast(quantity, both.one(0), both.one(1), at, kind, level)
         return assumed(both, a, b, table)
 
@@ -359,8 +410,8 @@ class PredictionMethods:
         Parameters
         ----------
         quantity : str
-            "survival", "hazard", "cumulative_hazard", "hazard_trend", "median", "quantile" or
-            "rmst".
+            "survival", "hazard", "cumulative_hazard", "hazard_trend", "median", "quantile",
+            "rmst", "cure_fraction" or "prevalence". The last two have no axis of time.
         $newdata
         $times
         q : float or sequence of float, optional
@@ -392,7 +443,7 @@ class PredictionMethods:
         quantity, at = asked(quantity, times, q, horizon, contrast=False)
         if options.get("simultaneous"):
             raise ValueError("simultaneous= is a way to make limits. Each draw is a whole curve.")
-        case = self._forecaster.scenario(newdata, options, joint=True)
+        case = self._forecaster.scenario(newdata, for_quantity(quantity, options), joint=True)
         predictor, places = case.predictor, case.predictor.places(quantity, at)
         count = count_of(predictor, draws)
         values = drawn(predictor, quantity, case.subjects, places, count, random_seed)
@@ -400,4 +451,5 @@ class PredictionMethods:
         predictor.check_range(middle, asked=quantity != "quantile")
         predictor.mend_start(quantity, places, values)
         chains = self._forecaster.chains if draws is None else 1
-        return labelled(case, quantity, places, values.reshape(chains, -1, *values.shape[1:]))
+        found = labelled(case, quantity, places, values.reshape(chains, -1, *values.shape[1:]))
+        return found.isel(time=0, drop=True) if quantity in SHARES else found

@@ -15,8 +15,9 @@ from bayes_ic.data.times import snapped
 from bayes_ic.errors import DataError, ExtrapolationWarning, choose, warn
 from bayes_ic.likelihood.curves import Curves
 from bayes_ic.progress import waiting
-from bayes_ic.results.derived import AlongPaths
-from bayes_ic.results.quantities import QUANTITIES, draw_times
+from bayes_ic.results.event_times import draw_times
+from bayes_ic.results.populations import of_population
+from bayes_ic.results.quantities import QUANTITIES, SHARES
 from bayes_ic.results.uncertainty import Band, Functional, Tested, Uncertainty
 
 OWN_COLUMNS = ("row", "time", "q", "horizon", "estimate", "lower", "upper")
@@ -46,6 +47,8 @@ class Predictor:
         axis = QUANTITIES[quantity].axis
         if self.simultaneous and axis != "time":
             raise ValueError("Simultaneous limits are for curves over time.")
+        if quantity in SHARES:
+            return np.array([self.last])
         if at is None and axis == "time":
             return np.linspace(self.curves.origin, self.last, 101)[1:]
         name = "times" if axis == "time" else axis
@@ -178,7 +181,7 @@ class Predictor:
         values = dict(zip(("estimate", "lower", "upper"), found.reshape(3, -1), strict=True))
         table = beside(shown.iloc[row], pd.DataFrame({axis: np.tile(places, len(shown))} | values))
         table.insert(0, "row", row)
-        return table
+        return table.drop(columns=axis) if quantity in SHARES else table
 
     def mend_start(self, quantity: str, places: Array, found: Array) -> None:
         """A hazard is unknown before the origin. A power of time is 0 or infinite at time 0."""
@@ -220,7 +223,7 @@ class Predictor:
 
         def function(theta: Array) -> Array:
             first, second = (own(theta) for own in each)
-            if kind == "ratio" and quantity not in ("survival", "rmst"):
+            if kind == "ratio" and quantity not in ("survival", "rmst", *SHARES):
                 return first - second  # these are logs already
             if kind == "ratio" and quantity == "survival":  # which may underflow
                 return np.exp(second) - np.exp(first)
@@ -238,6 +241,7 @@ class Predictor:
                 values[:3] = np.exp(values[:3])
         evidence = "prob_positive" if self.uncertainty.posterior else "p"
         names = "estimate", "lower", "upper", "se", evidence
+        where = {} if quantity in SHARES else where
         return pd.DataFrame(where | dict(zip(names, values, strict=True)))
 
     def _late_quantiles(self, settings: list[Subjects], q: Array, level: float) -> Array:
@@ -252,7 +256,7 @@ class Predictor:
     @waiting("Imputing event times")
     def impute(self, thetas: Array, rng: np.random.Generator) -> pd.DataFrame:
         subjects = self.data.expanded
-        times = draw_times(AlongPaths(self.curves), thetas, self.data.subjects, self.last, rng)
+        times = draw_times(of_population(self.curves), thetas, self.data.subjects, self.last, rng)
         return pd.DataFrame(
             {
                 "draw": np.repeat(np.arange(len(thetas)), len(subjects)),

@@ -1,14 +1,15 @@
 """What can be asked of a curve, for many parameter vectors at once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import special
 
 from bayes_ic.arrays import Array, chunks
-from bayes_ic.data.rows import Rows, Subjects
+from bayes_ic.data.roles import CURE, PREVALENT
+from bayes_ic.data.rows import Subjects
 from bayes_ic.errors import choose
 from bayes_ic.likelihood.curves import Curves
 from bayes_ic.numerics.quadrature import gauss_legendre
@@ -37,38 +38,6 @@ def invert(
         near = kinks[np.minimum(np.searchsorted(kinks, high * (1 - 1e-11)), len(kinks) - 1)]
         high = np.where(np.abs(near - high) < 1e-11 * high, near, high)
     return np.where(reached, high, np.inf)
-
-
-def draw_times(
-    curves: Curves, theta: Array, rows: Rows, last: float, rng: np.random.Generator
-) -> Array:
-    """For each theta, an event time inside each row's interval: (draws, rows)."""
-    found = np.tile(rows.left, (len(theta), 1))
-    censored = np.flatnonzero(~rows.exact)
-    uniform = 1 - rng.uniform(size=(len(censored), len(theta)))
-    for part in chunks(len(censored), len(theta)):
-        own = rows.take(censored[part])
-        left, right = own.left[None, :, None], own.right[None, :, None]
-        high = np.minimum(right, last * REACH)
-        with np.errstate(all="ignore"):
-            start = curves.cumulative_hazard(theta, own, left)
-            rise = curves.cumulative_hazard(theta, own, high) - start
-            chance = -np.expm1(-np.where(np.isinf(right), np.inf, rise))
-            share = uniform[part].T[..., None]
-            target = start - np.log1p(-share * chance)
-            times = invert(curves, theta, own, target, np.maximum(left, high / REACH**2), high)
-            # Where the curve is flat across a finite interval, it favours no part of it.
-            times = np.where(np.isinf(right) | (rise > 0), times, left + share * (right - left))
-        found[:, censored[part]] = np.clip(times, np.nextafter(left, np.inf), right)[..., 0]
-    return found
-
-
-def replicate_times(
-    curves: Curves, theta: Array, rows: Rows, last: float, rng: np.random.Generator
-) -> Array:
-    """For each theta, an event time for each row that is known only to follow its entry."""
-    unseen = replace(rows, left=rows.entry, right=np.full(len(rows), np.inf))
-    return draw_times(curves, theta, unseen, last, rng)
 
 
 def restricted_mean(
@@ -137,6 +106,10 @@ def _logit_mean(curves: Curves, theta: Array, who: Subjects, at: Array, last: fl
     return special.logit(np.where(shares > 1 - 1e-14, 1.0, shares))
 
 
+def _logit_share(curves: Curves, theta: Array, who: Subjects, at: Array, last: float) -> Array:
+    return -np.log(np.expm1(curves.cumulative_hazard(theta, who, at[None, None])))
+
+
 QUANTITIES = {
     "survival": Quantity("time", "Survival", _log_cumulative, lambda x, at: np.exp(-np.exp(x))),
     "hazard": Quantity("time", "Hazard", _log_hazard, lambda x, at: np.exp(x)),
@@ -148,7 +121,13 @@ QUANTITIES = {
     "rmst": Quantity(
         "horizon", "Restricted mean", _logit_mean, lambda x, at: at * special.expit(x)
     ),
+    "cure_fraction": Quantity(
+        "time", "Cure fraction", _logit_share, lambda x, at: special.expit(x)
+    ),
+    "prevalence": Quantity("time", "Prevalence", _logit_share, lambda x, at: special.expit(x)),
 }
+#: The quantities that are shares of the population, and so the same at every time; and their parts.
+SHARES = {"cure_fraction": CURE, "prevalence": PREVALENT}
 
 
 def asked(quantity: str, times: Any, q: Any, horizon: Any, contrast: bool) -> tuple[str, Any]:
@@ -156,7 +135,7 @@ def asked(quantity: str, times: Any, q: Any, horizon: Any, contrast: bool) -> tu
     names = [name for name in (*QUANTITIES, "median") if name != "hazard_trend" or not contrast]
     choose("quantity", quantity, names)
     given = {"time": times, "q": q, "horizon": horizon}
-    at = None if quantity == "median" else given.pop(QUANTITIES[quantity].axis)
+    at = None if quantity in ("median", *SHARES) else given.pop(QUANTITIES[quantity].axis)
     for axis, value in given.items():
         if value is not None:
             what = f"a contrast of {quantity!r}" if contrast else repr(quantity)

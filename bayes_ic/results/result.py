@@ -71,7 +71,9 @@ class Result(PredictionMethods, TermMethods, PlotMethods):
         """The numbers of subjects by kind of censoring.
 
         The keys are "exact", "left-censored", "interval-censored", "right-censored" and "without
-        follow-up". A row counts as many times as its weight; sampling weights have no part.
+        follow-up"; with ``prevalent=``, also "prevalent". With imperfect tests they are "never
+        positive", "positive" and "negative after a positive".
+        A row counts as many times as its weight; sampling weights have no part.
         """
         return dict(self._fitted.data.counts)
 
@@ -143,7 +145,7 @@ class Result(PredictionMethods, TermMethods, PlotMethods):
         scale          0.62  0.07   0.49   0.78
         """
         quantities = self._fitted.interpretation.parameters
-        table = without_ratios(self._table(quantities, level), quantities.positive)
+        table = without_ratios(self._table(quantities, level), quantities.bounded)
         return self._with_spreads(table, level)
 
     @with_shared_text
@@ -172,7 +174,8 @@ class Result(PredictionMethods, TermMethods, PlotMethods):
         DataFrame
             Columns ``draw``, ``row`` (the position in the model's data, from 0) and ``time``. A row
             of weight 3 gets three times in each draw. A time is inf if it falls where the curve has
-            stopped falling.
+            stopped falling, as for a cured subject; and 0 for a prevalent case. With an uncertain
+            origin it counts from the origin, which is drawn too.
 
         Examples
         --------
@@ -273,8 +276,12 @@ def coefficient_section(fitted: Fitted, summary: pd.DataFrame) -> Section:
         f"Estimates are {effect.coefficient}s: {effect.reading}. "
         "Limits are 95%, and ratio is exp(estimate)."
     )
+    lines = [line] * (len(summary) > len(others := fitted.interpretation.other_terms))
+    for part in dict.fromkeys(reversed(others.values())):
+        own = display.EFFECTS[part]
+        lines.append(f"Those marked '{part}:' are log odds ratios: {own.reading}.")
     marks = {term: f"{term} (average)" for term in fitted.interpretation.averaged}
-    return Section("Coefficients", [line], summary.rename(index=marks))
+    return Section("Coefficients", lines, summary.rename(index=marks))
 
 
 def parameter_section(parameters: pd.DataFrame) -> Section:

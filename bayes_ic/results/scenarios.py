@@ -16,9 +16,12 @@ from bayes_ic.data.paths import Paths
 from bayes_ic.data.rows import UNKNOWN, Subjects
 from bayes_ic.data.times import snapped
 from bayes_ic.errors import DataError, choose, listed
+from bayes_ic.likelihood.curves import Curves
 from bayes_ic.results.derived import AlongPaths, Given, Population, Standardised
 from bayes_ic.results.fitted import Fitted
+from bayes_ic.results.populations import EVERYONE, SUSCEPTIBLE, Share, among
 from bayes_ic.results.predictions import SAME_TIME, Predictor, beside
+from bayes_ic.results.quantities import SHARES
 from bayes_ic.results.starts import shared_start
 from bayes_ic.results.unknown_effects import (
     AveragedOverGroups,
@@ -44,6 +47,20 @@ class Options(TypedDict, total=False):
     frailty: str | None
     #: Limits that hold at all the times at once.
     simultaneous: bool
+    #: With cure or prevalence: "all", or "susceptible" for those who are to have the event.
+    among: str | None
+
+
+class ShareOf(str):
+    """In the place of ``among``, the part whose share of the population is wanted."""
+
+
+def for_quantity(quantity: str, options: Options) -> Options:
+    if quantity not in SHARES:
+        return options
+    if idle := [name for name, own in options.items() if own is not None and name != "standardise"]:
+        raise ValueError(f"{listed(idle)} does not apply to {quantity}, which is not a curve.")
+    return options | {"among": ShareOf(SHARES[quantity])}
 
 
 @dataclass(frozen=True)
@@ -97,22 +114,29 @@ def scenario(
         shown, subjects = new.encode(data, newdata, paths)
         members = [subjects]
 
+    who = _whose(data, options)
+    if isinstance(who, ShareOf):
+        share: Curves = Share(fitted.curves, str(who))
+        share = Standardised(share, populations) if standardise else share
+        plain = Predictor(data, share, fitted.uncertainty)
+        return Scenario(plain, shown, subjects, None, standardise)
+
     shown, unknown_as = _naming_groups(data, shown, members[0], options)
     predictor = _with_effects(fitted, members, unknown_as, not (compared or joint or standardise))
     if subjects.paths is not None:
         predictor = replace(predictor, curves=AlongPaths(predictor.curves))
+    own, curves = predictor.curves, among(predictor.curves, who)
     if unknown_as == "average":
         some = members[0].take(slice(None, None, 1 + len(members[0]) // 200))
         times = np.quantile(data.rows.end_points, np.linspace(0, 1, 21))
-        averaged = AveragedOverGroups.of(predictor.curves, predictor.uncertainty.theta, some, times)
-        predictor = replace(predictor, curves=averaged)
+        averaged = AveragedOverGroups.of(own, predictor.uncertainty.theta, some, times)
+        curves = replace(averaged, inner=curves)
 
     given = options.get("given")
     _check_given(given, data.rows.last)
     since = 0.0 if given is None else given
     strata = np.concatenate([own.stratum for own in members])
     start = shared_start(fitted.predictor, strata, since, compared or standardise)
-    curves = predictor.curves
     if standardise:
         if start is not None:  # each member must start there, or they would weigh unequally
             curves = Given(curves, start)
@@ -123,6 +147,19 @@ def scenario(
         curves = Given(curves, float(time))
     predictor = replace(predictor, curves=curves, simultaneous=bool(options.get("simultaneous")))
     return Scenario(predictor, shown, subjects, start, standardise, unknown_as)
+
+
+def _whose(data: Observations, options: Options) -> str:
+    if (who := options.get("among")) is None:
+        return EVERYONE
+    if isinstance(who, ShareOf):
+        if who not in data.parts:
+            raise ValueError(f"This model has no such share. Fit it with {who}=True.")
+        return who
+    choose("among", who, (EVERYONE, SUSCEPTIBLE))
+    if who == SUSCEPTIBLE and not data.parts:
+        raise ValueError("among='susceptible' applies to a model with cure= or prevalent=.")
+    return who
 
 
 def _check_given(given: object, last: float) -> None:

@@ -1,6 +1,7 @@
 """What a covariate does to the predictor, and whether a smooth is flat."""
 
 import itertools
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,10 @@ from bayes_ic.data import columns, limits
 from bayes_ic.data import newdata as new
 from bayes_ic.data.columns import Table
 from bayes_ic.data.observations import Observations
-from bayes_ic.data.smooths import SmoothColumns
 from bayes_ic.errors import DataError, choose, listed
 from bayes_ic.inference.survey import degrees_of_freedom, wald_p
+from bayes_ic.likelihood.regression import Regression, block_name
+from bayes_ic.outcomes.outcome import MAIN
 from bayes_ic.parameters.blocks import span
 from bayes_ic.parameters.reported import ReportedTable
 from bayes_ic.results.fitted import Fitted
@@ -62,6 +64,11 @@ def settings(
     data, usual = source.described.data, source.typical().iloc[:1]
     design = data.design
     choose("term", name, design.terms.variables)
+    if name not in replace(design.terms, parts={}).variables:
+        raise DataError(
+            f"{name!r} is only in {' or '.join(design.parts)}=, and a partial effect is that of "
+            "the main formula. Give its values to cure_fraction() or prevalence()."
+        )
     partners = _partners(data, name)
     if others is None:
         shown = [design.levels.get(own, usual[own]) for own in partners]
@@ -95,8 +102,16 @@ def _spread_over(data: Observations, name: str) -> Array:
     return distinct if len(distinct) <= 10 else np.linspace(distinct[0], distinct[-1], _POINTS)
 
 
-def _place(fitted: Fitted, smooth: SmoothColumns) -> slice:
-    return span(fitted.regression.places, tuple(SmoothTerm.of(smooth).sizes))
+def smooth_places(regression: Regression) -> dict[str, slice]:
+    """Where each smooth's parameters lie in theta, by the name that is reported."""
+    return {
+        block_name(name, term.name): span(
+            regression.places, tuple(block_name(name, own) for own in term.sizes)
+        )
+        for name, part in regression.parts.items()
+        for term in part.terms
+        if isinstance(term, SmoothTerm)
+    }
 
 
 def differences(fitted: Fitted, shown: pd.DataFrame, reference: pd.DataFrame) -> ReportedTable:
@@ -117,7 +132,7 @@ def differences(fitted: Fitted, shown: pd.DataFrame, reference: pd.DataFrame) ->
     matrix = np.zeros((len(change), len(fitted.uncertainty.theta)))
     matrix[:, : coefficients.matrix.shape[1]] = change[:, : len(own)] @ coefficients.matrix[own]
     for smooth in design.extras.smooths:
-        matrix[:, _place(fitted, smooth)] = change[:, smooth.columns]
+        matrix[:, smooth_places(fitted.regression)[smooth.name]] = change[:, smooth.columns]
     offset = design.extras.offset
     known = np.zeros(len(change)) if offset is None else change[:, offset]
     width = 1 + np.flatnonzero(matrix.any(axis=0)).max(initial=0)
@@ -128,14 +143,18 @@ def differences(fitted: Fitted, shown: pd.DataFrame, reference: pd.DataFrame) ->
 def smooth_tests(fitted: Fitted) -> pd.DataFrame:
     """Wald's test of each curve's line and gentlest bends, as many as it is free to have."""
     rows, errors, found = fitted.data.rows, fitted.uncertainty, {}
-    seen, weight = rows.experienced()
-    for smooth in fitted.data.design.extras.smooths:
-        place = _place(fitted, smooth)
+    smooths = {
+        block_name(part, smooth.name): (data, smooth)
+        for part, data in ({MAIN: fitted.data} | fitted.data.parts).items()
+        for smooth in data.design.extras.smooths
+    }
+    for name, (data, smooth) in smooths.items():
+        (seen, weight), place = data.rows.experienced(), smooth_places(fitted.regression)[name]
         # A level's own constant is no part of its shape.
         line, wiggles = np.split(np.eye(place.stop)[place], [smooth.constant, smooth.free])[1:]
         values = seen.x[:, smooth.columns[smooth.free :]]
         gentlest = np.linalg.eigh((values.T * weight) @ values)[1].T[::-1]
-        edf = fitted.interpretation.edf[smooth.name] - smooth.constant
+        edf = fitted.interpretation.edf[name] - smooth.constant
         tested = np.vstack([line, gentlest @ wiggles])[: max(1, int(np.ceil(edf - 0.05)))]
         df, statistic = len(tested), np.nan
         if np.isfinite(covariance := errors.covariance(tested)).all():
@@ -145,6 +164,6 @@ def smooth_tests(fitted: Fitted) -> pd.DataFrame:
             p = special.chdtrc(df, statistic)
         else:
             p = wald_p(statistic, df, degrees_of_freedom(rows))
-        found[smooth.name] = edf, statistic, df, float(p)
+        found[name] = edf, statistic, df, float(p)
     index = pd.Index(list(found), name="term", dtype="str")
     return pd.DataFrame(list(found.values()), index, ["edf", "statistic", "df", "p"])

@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from bayes_ic.arrays import Array
-from bayes_ic.data.observations import Observations, Roles
+from bayes_ic.data.observations import Observations
 from bayes_ic.data.paths import Paths
+from bayes_ic.data.roles import Roles
 from bayes_ic.data.validation import observe
 from bayes_ic.storage.codec import Tagged, as_plain
 from bayes_ic.storage.format_1_faults import misread, refit_advice

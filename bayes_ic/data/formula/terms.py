@@ -45,6 +45,8 @@ class RightSide:
     smooths: list[Smooth] = field(default_factory=list)
     offsets: list[Node] = field(default_factory=list)
     random: list[RandomTerm] = field(default_factory=list)
+    #: The right sides of the model's other predictors, such as the log odds of cure.
+    parts: dict[str, "RightSide"] = field(default_factory=dict)
 
     @classmethod
     def parse(cls, source: str, names: Names) -> "RightSide":
@@ -67,6 +69,14 @@ class RightSide:
                 if isinstance(own, Bar)
             ],
         )
+
+    def with_parts(self, sources: dict[str, str], names: Names) -> "RightSide":
+        parts = {name: self.parse(source, names) for name, source in sources.items()}
+        for name, own in parts.items():
+            if own.random:
+                raise DataError(f"{name}= takes no random effects. Put them in the main formula.")
+        doubts = self.doubts + [doubt for own in parts.values() for doubt in own.doubts]
+        return replace(self, parts=parts, doubts=doubts)
 
     def with_frailty(self, column: str | None) -> "RightSide":
         if column is None:
@@ -107,11 +117,12 @@ class RightSide:
 
     @property
     def extra_nodes(self) -> list[Node]:
-        """The expressions behind smooths, offsets and random slopes."""
+        """The expressions behind smooths, offsets, random slopes and the other parts."""
         smoothed = [own.covariate for own in self.smooths]
         by = [Column(own.by, own.by) for own in self.smooths if own.by is not None]
         slopes = [node for term in self.random for node in term.slopes.factors.values()]
-        return [*smoothed, *by, *self.offsets, *slopes]
+        others = [node for part in self.parts.values() for node in part.nodes]
+        return [*smoothed, *by, *self.offsets, *slopes, *others]
 
     @property
     def nodes(self) -> list[Node]:
@@ -136,6 +147,7 @@ class RightSide:
     def wrapped(self) -> list[str]:
         """Columns in ``C()`` or ``by=``, which are categories whatever their type."""
         named = [*map(_wrapped, self.nodes), *(own.by for own in self.smooths)]
+        named += [name for part in self.parts.values() for name in part.wrapped]
         return [name for name in named if name is not None]
 
     @property

@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.catalogue import SURVEY, USUAL, Family, Nesting
+from bayes_ic.catalogue import OUTCOMES, SURVEY, USUAL, Family, Nesting
 from bayes_ic.data.columns import Table
 from bayes_ic.data.groupings import is_replicated
 from bayes_ic.engine.arguments import Shared
@@ -87,7 +87,7 @@ class AFT(Model):
         effect="aft",
         sentence="The spread of log event times has no assumed shape.",
         adaptive=("smooth",),
-        supports=USUAL - {"strata"} | SURVEY,
+        supports=USUAL - {"strata"} | SURVEY | OUTCOMES,
         without_survey=("rabinowitz", "li-pu", "rank", "ritov"),
         any_terms=("smooth",),
         nesting=Nesting(("smooth",)),
@@ -105,7 +105,7 @@ class AFT(Model):
         data = self._data
         if data.rows.group is not None and not is_replicated(data.rows.group[:, 0], data.rows):
             data = data.without_groups()
-        model = Specification.of(data, Baseline(hazard))
+        model = Specification.of(data, Baseline(hazard, flexible=False))
         return maximise(
             model.objective(data.rows), model.start, model.penalty + precision, tolerance=1e-10
         )

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Unpack
 
-from bayes_ic.catalogue import DECLARED, PATHS, SURVEY, USUAL, Family, Nesting, supporting
+from bayes_ic.catalogue import DECLARED, OUTCOMES, PATHS, SURVEY, USUAL, Family, Nesting, supporting
 from bayes_ic.data.columns import Table
 from bayes_ic.engine.arguments import Shared
 from bayes_ic.engine.cells import cell_posterior
@@ -72,7 +72,7 @@ class CoxPH(Model):
         title="Cox proportional hazards",
         effect="ph",
         sentence="The baseline hazard has no assumed shape.",
-        supports=USUAL | PATHS | SURVEY,
+        supports=USUAL | PATHS | SURVEY | OUTCOMES,
         without_survey=("em",),
         allows_ties=True,
         samples_paths=False,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ic.arrays import Array
-from bayes_ic.catalogue import PATHS, SURVEY, USUAL, Family, Nesting
+from bayes_ic.catalogue import OUTCOMES, PATHS, SURVEY, USUAL, Family, Nesting
 from bayes_ic.data.columns import Table
 from bayes_ic.data.rows import Rows
 from bayes_ic.engine.arguments import Shared
@@ -101,7 +101,7 @@ class HEFT(Model):
         effect="ph",
         sentence="The baseline hazard is a spline, with a power for each tail.",
         adaptive=("stepwise",),
-        supports=USUAL | PATHS | SURVEY,
+        supports=USUAL | PATHS | SURVEY | OUTCOMES,
         fit_only=("penalty",),
         any_terms=("stepwise",),
         nesting=Nesting(("stepwise",), objection=_not_nested),
@@ -125,7 +125,7 @@ class HEFT(Model):
         super().__init__(formula, data, own, **shared)
 
     def _prepare(self) -> None:
-        rows, given = self._data.rows, self._own["knots"]
+        rows, given = self._data.shaping, self._own["knots"]
         shift = self._own["shift"] or event_quantiles(rows, np.array(0.75))
         self._basis = HeftBasis.of(rows, float(shift))
         check_segments(self._basis.splines.segments, rows)
@@ -136,7 +136,7 @@ class HEFT(Model):
 
     def _baseline(self, basis: HeftBasis, knots: Array, more: dict[str, Array]) -> Baseline:
         """``more`` are columns that follow the spline's."""
-        data, crude = self._data, float(np.log(self._data.rows.crude_rate))
+        data, crude = self._data, float(np.log(self._data.shaping.crude_rate))
         hazard = TabulatedHazard.of(basis.splines, data.strata, basis.columns(knots) | more, crude)
         tails, spline, reported = basis.seen @ basis.tails, basis.seen @ basis.cubics(knots), []
         # Each stratum's a is for covariates of zero, and a spline that starts at 0.
@@ -159,7 +159,7 @@ class HEFT(Model):
     @cached_property
     def _settled(self) -> Settled | None:
         """Smooth terms keep, throughout the search, the smoothing that they have without knots."""
-        if not (self._data.design.extras.smooths or self._data.groupings):
+        if not (self._data.design.has_smooths or self._data.groupings):
             return None
         knots = np.empty(0) if self._own["knots"] is None else self._knots
         return Specification.of(self._data, self._baseline(self._basis, knots, {})).settled()
@@ -168,7 +168,7 @@ class HEFT(Model):
         rows = self._data.rows
         if self._own["knots"] is None:
             most = round(min(4 * rows.count**0.2, rows.count / 4, 30))
-            return KnotSearch(rows, self._specify).run(most)
+            return KnotSearch(rows, self._data.shaping.end_points, self._specify).run(most)
         model = self._specify(self._knots)
         return [fit_knots(self._knots, model, rows, model.start)]
 
@@ -188,7 +188,7 @@ class HEFT(Model):
             return fit_knots(knots, model, rows, chosen.found.theta).found
 
         estimate = model.at_maximum(chosen.found, refit, details)
-        df = estimate.df if self._data.design.extras.smooths else chosen.df
+        df = estimate.df if self._data.design.has_smooths else chosen.df
         estimate = self._over_rivals(replace(estimate, df=df), chosen, path)
         estimate.interpretation.notes.extend(_notes(chosen, knots))
         return estimate
@@ -214,9 +214,9 @@ class HEFT(Model):
 
     def _posterior(self, priors: PriorChoices) -> PosteriorSetup:
         data, from_zero = self._data, self._basis.splines.origin == 0
-        basis = HeftBasis.of(data.rows, self._basis.shift, flat_start=from_zero)
+        basis = HeftBasis.of(data.shaping, self._basis.shift, flat_start=from_zero)
         more = {EARLY_SHAPE: np.zeros((len(basis.times), 1))} if from_zero else {}
-        baseline, crude = self._baseline(basis, self._knots, more), np.log(data.rows.crude_rate)
+        baseline, crude = self._baseline(basis, self._knots, more), np.log(data.shaping.crude_rate)
         hazard = cast(SplineHazard, baseline.hazard)
         level = priors.get("level", Prior("Normal", mu=float(crude), sigma=2.5))
         blocks = [

@@ -14,7 +14,6 @@ from bayes_ic.engine.specification import Specification
 from bayes_ic.hazards.spline import SplineHazard
 from bayes_ic.inference.newton import FitFailure, Maximum, ascent_step, maximise
 from bayes_ic.likelihood.likelihood import objective
-from bayes_ic.likelihood.regression import Regression
 from bayes_ic.numerics.matrices import dense
 from bayes_ic.numerics.objective import Objective
 
@@ -73,11 +72,13 @@ def fit_knots(knots: Array, model: Specification, rows: Rows, start: Array) -> F
 @dataclass(frozen=True)
 class KnotSearch:
     rows: Rows
+    #: The times at which knots may go.
+    ends: Array
     specify: Callable[[Array], Specification]
 
     @cached_property
     def _candidates(self) -> Array:
-        ends = self.rows.end_points
+        ends = self.ends
         places = (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES * len(ends)
         return np.unique(ends[places.astype(int)])
 
@@ -89,7 +90,7 @@ class KnotSearch:
         assert isinstance(hazard, SplineHazard)
         size = hazard.columns.shape[0]
         hazard = replace(hazard, columns=np.eye(size), blocks={"node": size})
-        return objective(Regression.of(hazard, *smallest.terms), self.rows)
+        return objective(smallest.with_hazard(hazard), self.rows)
 
     def _best_of(self, step: FittedKnots, choices: list[Array]) -> FittedKnots | None:
         """The first sound fit, in the order of the likelihood's expansion about ``step``."""
@@ -117,7 +118,7 @@ class KnotSearch:
         knots = np.unique(places[(np.arange(1, 4) * len(places)) // 4])
         model = self.specify(knots)
         path = [step := fit_knots(knots, model, self.rows, model.start)]
-        while step.sound and 3 <= len(step.knots) < min(most, len(self.rows.end_points)):
+        while step.sound and 3 <= len(step.knots) < min(most, len(self.ends)):
             added = [np.union1d(step.knots, [new]) for new in np.setdiff1d(places, step.knots)]
             if (larger := self._best_of(step, added)) is None:
                 break

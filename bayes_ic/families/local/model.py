@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ic.arrays import Array
-from bayes_ic.catalogue import Family
+from bayes_ic.catalogue import OUTCOMES, USUAL, Family
 from bayes_ic.data.columns import Table
 from bayes_ic.engine.arguments import Shared
 from bayes_ic.engine.baselines import (
@@ -116,6 +116,7 @@ class LocalLikelihoodPH(Model):
         title="Local-likelihood proportional hazards",
         effect="ph",
         sentence="The baseline hazard is a smooth curve, fitted locally around each time.",
+        supports=USUAL | OUTCOMES,
         fit_only=("degree", "kernel", "span", "bandwidth", "grid"),
     )
 
@@ -144,7 +145,7 @@ class LocalLikelihoodPH(Model):
         super().__init__(formula, data, own | {"grid": whole_number("grid", grid, 11)}, **shared)
 
     def _prepare(self) -> None:
-        rows, bandwidth = self._data.rows, self._own["bandwidth"]
+        rows, bandwidth = self._data.shaping, self._own["bandwidth"]
         check_segments(self._own["grid"] - 1, rows)
         self._grid = np.linspace(rows.entry.min(), rows.last, self._own["grid"])
         #: A compact kernel's half-width is worth two of a Gaussian's SDs.

@@ -6,7 +6,7 @@ from typing import Unpack
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.catalogue import SURVEY, USUAL, Family, Nesting
+from bayes_ic.catalogue import OUTCOMES, SURVEY, USUAL, Family, Nesting
 from bayes_ic.data.columns import Table
 from bayes_ic.data.rows import Rows
 from bayes_ic.engine.arguments import Shared
@@ -87,7 +87,7 @@ class ProportionalOdds(Model):
         title="Proportional odds",
         effect="po",
         sentence="The baseline odds of an event rise with no assumed shape.",
-        supports=USUAL | SURVEY,
+        supports=USUAL | SURVEY | OUTCOMES,
         without_survey=("shen",),
         any_terms=("huang-rossini",),
         nesting=Nesting(("huang-rossini", "npmle")),
@@ -105,7 +105,7 @@ class ProportionalOdds(Model):
     @cached_property
     def _knots(self) -> Array:
         """Found only for the methods that use the sieve, whose size has limits."""
-        rows = self._data.rows
+        rows = self._data.shaping
         pieces = max(1, min(round(rows.count ** (1 / 3)), MAX_PIECES, len(rows.end_points) - 1))
         inner = place_nodes(rows, self._own["knots"], pieces - 1, "knots", stratified=True)[1:]
         first = first_time(rows)
@@ -119,7 +119,7 @@ class ProportionalOdds(Model):
     @property
     def _crude_level(self) -> float:
         """About the log odds of an event by the middle knot."""
-        return float(np.log(self._data.rows.crude_rate * self._knots[len(self._knots) // 2]))
+        return float(np.log(self._data.shaping.crude_rate * self._knots[len(self._knots) // 2]))
 
     def _refuse_knots(self, method: str) -> None:
         if self._own["knots"] is not None:

@@ -13,7 +13,7 @@ from bayes_ic.inference.geometry import Geometry
 from bayes_ic.inference.log_posterior import LogPosterior
 from bayes_ic.inference.sampled import Sampled
 from bayes_ic.results.derived import AlongPaths
-from bayes_ic.results.quantities import draw_times
+from bayes_ic.results.event_times import draw_times
 
 
 def with_latent_times(data: Observations, options: SampleOptions) -> Sampler:
@@ -22,6 +22,7 @@ def with_latent_times(data: Observations, options: SampleOptions) -> Sampler:
         raise ValueError("augment=True alternates NUTS with exact draws; Laplace does not apply.")
     if data.table.paths is not None and data.table.paths.change.any():
         raise ValueError("augment=True needs a hazard that is constant in pieces: use step paths.")
+    data.refuse_outcomes("augment=True", "Sample without it, and use impute().")
     if not data.rows.bounded.any():
         raise DataError("No event lies in a finite interval, so there is nothing to augment.")
     limits.check_predictions(

@@ -8,7 +8,7 @@ from typing import Any, Unpack
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.catalogue import PATHS, SURVEY, USUAL, Family, Nesting
+from bayes_ic.catalogue import OUTCOMES, PATHS, SURVEY, USUAL, Family, Nesting
 from bayes_ic.data.columns import Table
 from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.engine.arguments import Shared
@@ -85,7 +85,7 @@ class PiecewisePH(Model):
         title="Piecewise proportional hazards",
         effect="ph",
         sentence="The baseline hazard is constant between cut points.",
-        supports=USUAL | PATHS | SURVEY | {"augment"},
+        supports=USUAL | PATHS | SURVEY | OUTCOMES | {"augment"},
         any_terms=("mle",),
         nesting=Nesting(("mle",), counts_baseline=True),
     )
@@ -101,7 +101,7 @@ class PiecewisePH(Model):
         super().__init__(formula, data, {"cuts": cuts, "varying": varying}, **shared)
 
     def _prepare(self) -> None:
-        rows = self._data.rows
+        rows = self._data.shaping
         root = np.cbrt(rows.weight @ np.isfinite(rows.right) / self._data.strata)
         # An effect that varies needs events in every piece at every level, so it gets half as many.
         wanted = max(2, round(0.75 * root)) if self._own["varying"] else round(1.5 * root)

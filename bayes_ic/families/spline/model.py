@@ -7,7 +7,7 @@ from typing import Unpack
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.catalogue import PATHS, SURVEY, USUAL, Family, Nesting
+from bayes_ic.catalogue import OUTCOMES, PATHS, SURVEY, USUAL, Family, Nesting
 from bayes_ic.data.columns import Table
 from bayes_ic.engine.arguments import Shared
 from bayes_ic.engine.baselines import (
@@ -104,7 +104,7 @@ class SplinePH(Model):
         title="Spline proportional hazards",
         effect="ph",
         sentence="The baseline hazard is a smooth curve whose smoothness the data choose.",
-        supports=USUAL | PATHS | SURVEY,
+        supports=USUAL | PATHS | SURVEY | OUTCOMES,
         any_terms=("reml",),
         adaptive=("reml", "poisson"),
         nesting=Nesting(("reml",), objection=_other_scale),
@@ -129,7 +129,7 @@ class SplinePH(Model):
         super().__init__(formula, data, own, **shared)
 
     def _prepare(self) -> None:
-        rows = self._data.rows
+        rows = self._data.shaping
         if self._own["knots"] is None:
             self._nodes = default_nodes(rows, min(int(rows.count) // 4, MAX_KNOTS))
         else:
@@ -162,7 +162,7 @@ class SplinePH(Model):
 
     def _first_guess(self) -> tuple[float, float]:
         """A level and slope: a constant hazard, or in log time the pilot's Weibull."""
-        rows = self._data.rows
+        rows = self._data.shaping
         if not self._in_log_time:
             return float(np.log(rows.crude_rate)), 0.0
         shape, unit = self._shape, np.exp(self._basis.centre)

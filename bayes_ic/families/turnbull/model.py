@@ -18,6 +18,7 @@ from bayes_ic.engine.specification import PosteriorSetup
 from bayes_ic.engine.step_estimate import step_estimate
 from bayes_ic.errors import whole_number
 from bayes_ic.families.turnbull.results import TurnbullFit, TurnbullPosterior
+from bayes_ic.families.turnbull.truncated import truncated_estimate
 from bayes_ic.npmle import self_consistency
 from bayes_ic.npmle.problem import StepModel, StepProblem
 from bayes_ic.npmle.solver import Solution, feasible
@@ -67,6 +68,9 @@ class Turnbull(Model):
     self-consistency, with the options ``tolerance`` and ``max_iter``. ``sample`` fits a piecewise
     constant hazard, without smoothing.
 
+    With ``right_truncation`` at :math:`V_i`, the denominator is :math:`S(E_i) - S(V_i)`. The curve
+    is then that of subjects whose event comes by the last cutoff.
+
     Parameters
     ----------
     $formula_and_data
@@ -96,7 +100,8 @@ class Turnbull(Model):
         title="Turnbull nonparametric survival",
         effect="none",
         sentence="Each group has a survival curve of its own, with no assumed shape.",
-        supports=USUAL - {"frailty"} | SURVEY,
+        supports=USUAL - {"frailty"} | SURVEY | {"right_truncation"},
+        any_terms=("npmle",),
         by_group=True,
         allows_ties=True,
     )
@@ -110,6 +115,8 @@ class Turnbull(Model):
         self._steps = StepModel.of(self._data)
 
     def _fit_npmle(self) -> Estimate:
+        if self._data.rows.cutoff is not None:
+            return truncated_estimate(self._data)
         problem = self._steps.problem(self._data.rows)
         found = problem.maximum()
         increments, gaps = problem.increments(found.at), [0.0]

@@ -14,6 +14,7 @@ from bayes_ic.results.derived import Given
 from bayes_ic.results.display import Section
 from bayes_ic.results.fit import FIT_FIELDS, Fit
 from bayes_ic.results.fitted import Fitted
+from bayes_ic.results.populations import among, study_of
 from bayes_ic.results.posterior import POSTERIOR_FIELDS, Posterior
 from bayes_ic.results.predictions import beside
 from bayes_ic.results.starts import late_start
@@ -40,7 +41,8 @@ def _medians(fitted: Fitted) -> Section:
     if fitted.data.strata > 12:
         return Section("Median time", ["See quantile()."])
     subjects = Subjects(np.zeros((fitted.data.strata, 0)), np.arange(fitted.data.strata))
-    predictor, heading = fitted.predictor, "Median time, with 95% limits"
+    predictor = replace(fitted.predictor, curves=among(fitted.curves))
+    heading = "Median time, with 95% limits"
     start = late_start(predictor, subjects.stratum, fitted.data.first_entries.min())
     if start is not None:
         predictor = replace(predictor, curves=Given(predictor.curves, start))
@@ -83,7 +85,10 @@ class TurnbullPosterior(Posterior):
         nodes = self._fitted.curves.kinks
         hazards = np.exp(draws).reshape(*draws.shape[:2], self._fitted.data.strata, -1)
         rises = hazards * np.diff(nodes)
-        return np.exp(-rises.cumsum(axis=-1))
+        found = np.exp(-rises.cumsum(axis=-1))
+        if (outcome := study_of(self._fitted.curves)) is None:
+            return found
+        return found * ~outcome.population.ended(np.arange(found.shape[2])[:, None], nodes[1:])
 
     @property
     def support(self) -> pd.DataFrame:

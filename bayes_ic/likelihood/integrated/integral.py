@@ -8,18 +8,21 @@ from scipy import sparse
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
-from bayes_ic.likelihood.integrated.modes import Membership, Mode, find_mode
-from bayes_ic.likelihood.integrated.terms import Expansion, ShiftedTerms, TermsAt
+from bayes_ic.likelihood.integrated.differenced import DifferencedExpansion, DifferencedTerms
+from bayes_ic.likelihood.integrated.modes import AnyTermsAt, Membership, Mode, find_mode
+from bayes_ic.likelihood.integrated.terms import Expansion, ShiftedTerms
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.numerics.objective import Derivatives
 from bayes_ic.terms.integrated import SPREAD, IntegratedEffects
+
+type AnyExpansion = Expansion | DifferencedExpansion
 
 
 @dataclass(frozen=True)
 class Conditional:
     """The effects given the data, at one theta."""
 
-    terms: TermsAt
+    terms: AnyTermsAt
     #: L, and each row's multipliers times it.
     root: Array
     loadings: Array
@@ -33,7 +36,10 @@ class Integral(ABC):
     tolerance: float
 
     def __init__(self, regression: Regression, term: IntegratedEffects, rows: Rows) -> None:
-        self.regression, self.terms = regression, ShiftedTerms(regression, rows)
+        self.regression = regression
+        self.terms: DifferencedTerms | ShiftedTerms = (
+            DifferencedTerms if regression.outcome.sums else ShiftedTerms
+        )(regression, rows)
         self.members, self.spread = Membership(term, self.terms.rows), regression.places[SPREAD]
         self._last = np.zeros(self.members.term.count)
         rows_of, self.columns = term.entries
@@ -76,7 +82,7 @@ class Integral(ABC):
         effects = given.mode.effects[self.members.positions]
         return np.asarray(np.einsum("ie,ie->i", given.loadings, effects))
 
-    def pull(self, given: Conditional, expansion: Expansion, at: int) -> Array:
+    def pull(self, given: Conditional, expansion: AnyExpansion, at: int) -> Array:
         """How theta moves the slope of the log density in u; the mode is alternative ``at``."""
         members, effects = self.members, given.mode.effects[self.members.positions]
         weights = np.zeros(expansion.value.shape)

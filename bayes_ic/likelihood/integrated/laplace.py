@@ -11,8 +11,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.likelihood.integrated.integral import Conditional, Integral
-from bayes_ic.likelihood.integrated.terms import Expansion
+from bayes_ic.likelihood.integrated.integral import AnyExpansion, Conditional, Integral
 from bayes_ic.numerics.objective import Derivatives
 
 #: The steps in a shift that give third derivatives, and in theta that give the Hessian.
@@ -25,10 +24,10 @@ class Laplace(Integral):
     #: What ``calibrate`` found the quick Hessian to lack.
     _correction: Array | float = 0.0
 
-    def _expanded(self, given: Conditional) -> Expansion:
+    def _expanded(self, given: Conditional) -> AnyExpansion:
         return given.terms.expanded(self.shifts_at_mode(given) + _SHIFT * (_AFTER - _BEFORE))
 
-    def _scores(self, given: Conditional, expansion: Expansion) -> Array:
+    def _scores(self, given: Conditional, expansion: AnyExpansion) -> Array:
         members, curvature, loadings = self.members, given.mode.curvature, given.loadings
         effects = given.mode.effects[members.positions]
         first, second = expansion.first[1, :, None], expansion.second[1, :, None]

@@ -16,11 +16,13 @@ from scipy.sparse import csgraph
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.errors import DataError
+from bayes_ic.likelihood.integrated.differenced import DifferencedAt
 from bayes_ic.likelihood.integrated.terms import TermsAt
 from bayes_ic.numerics.matrices import Indicators, block_diagonal
 from bayes_ic.terms.integrated import IntegratedEffects
 
 MAX_CROSSED = 5000
+type AnyTermsAt = TermsAt | DifferencedAt
 
 
 class Membership:
@@ -156,7 +158,7 @@ class Mode:
 
 
 def find_mode(
-    terms: TermsAt, members: Membership, loadings: Array, start: Array, tolerance: float
+    terms: AnyTermsAt, members: Membership, loadings: Array, start: Array, tolerance: float
 ) -> Mode | None:
     """By Newton's method, until no step exceeds ``tolerance`` standard errors. None if it fails."""
 

@@ -13,8 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from bayes_ic.arrays import Array
-from bayes_ic.likelihood.integrated.integral import Conditional, Integral
-from bayes_ic.likelihood.integrated.terms import Expansion
+from bayes_ic.likelihood.integrated.integral import AnyExpansion, Conditional, Integral
 from bayes_ic.numerics.matrices import block_diagonal
 from bayes_ic.numerics.objective import Derivatives
 
@@ -34,7 +33,7 @@ class _AtNodes:
     #: (nodes, groups, effects), and each node's posterior weight.
     effects: Array
     share: Array
-    expansion: Expansion
+    expansion: AnyExpansion
     #: The slope of each shift in each parameter of L: (parameters, nodes, rows).
     moves: Array
 

@@ -2,68 +2,30 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property
-from typing import Any
+from functools import cache
 
 import numpy as np
 from scipy import sparse
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
-from bayes_ic.likelihood.readers import DirectReader, Evaluation
+from bayes_ic.likelihood.integrated.shifts import AtShift, shifting_reader
+from bayes_ic.likelihood.readers import Evaluation
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.numerics.chain_rule import ChainRule
 from bayes_ic.numerics.jet import Jet, Variable
 from bayes_ic.numerics.objective import Derivatives
 from bayes_ic.numerics.ops import JETS
 from bayes_ic.numerics.shifted import ShiftedSeries, along, weighted
-from bayes_ic.outcomes.outcome import MAIN, Reading
 from bayes_ic.parameters.blocks import span
-
-
-class _AtShift(Evaluation):
-    """Readings at one shift. What does not depend on it is kept in ``typical``, for the next."""
-
-    def __init__(self, regression: Regression, typical: Evaluation, shift: Jet) -> None:
-        super().__init__(regression, typical.ops, typical.read)
-        self.typical, self.shift = typical, shift
-
-    def tables(self, part: str) -> Any:
-        return self.typical.tables(part)
-
-    @cached_property
-    def risk(self) -> Any:
-        return np.exp(self.shift)
-
-
-class _AddingReader(DirectReader):
-    def predictor(self, rows: Any, part: str) -> Reading:
-        own = super().predictor(rows, part)
-        return (lambda at: at.typical(own) + at.shift) if part == MAIN else own
-
-
-class _MultiplyingReader(DirectReader):
-    """For proportional hazards, whose integrals are then found once, whatever paths they follow."""
-
-    def rises(self, rows: Rows, *ends: Array, part: str = MAIN) -> list[Reading]:
-        found = super().rises(rows, *ends, part=part)
-        return [self._multiplied(own) for own in found] if part == MAIN else found
-
-    def log_hazard(self, rows: Rows, times: Array, part: str = MAIN) -> Reading:
-        own = super().log_hazard(rows, times, part)
-        return (lambda at: at.typical(own) + at.shift) if part == MAIN else own
-
-    @staticmethod
-    def _multiplied(rise: Reading) -> Reading:
-        return lambda at: at.typical(rise) * at.risk
 
 
 class ShiftedTerms:
     """Every array of terms follows the order of ``rows``, which is not the one that was given."""
 
     def __init__(self, regression: Regression, rows: Rows) -> None:
-        reader = _MultiplyingReader if regression.hazard.proportional else _AddingReader
-        every = regression.outcome.contributions(replace(rows, group=None), reader(regression))
+        reader = shifting_reader(regression)
+        every = regression.outcome.contributions(replace(rows, group=None), reader)
         self.regression, self.contributions = regression, [own for own in every if len(own.index)]
         self.order = np.concatenate([own.index for own in self.contributions])
         self.rows = rows.take(self.order)
@@ -93,7 +55,7 @@ class TermsAt:
     def _jets(self, shifts: Array) -> list[tuple[Jet, Jet]]:
         found = []
         for contribution, part in zip(self._terms.contributions, self._terms.parts, strict=True):
-            at = _AtShift(self._terms.regression, self._typical, Jet(shifts[:, part]))
+            at = AtShift(self._terms.regression, self._typical, Jet(shifts[:, part]))
             own = at.terms(contribution)
             found.append((own if isinstance(own, Jet) else 0.0 * at.shift + own, at.shift))
         return found

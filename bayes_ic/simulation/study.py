@@ -1,34 +1,23 @@
-"""Simulated studies: event times from a known model, seen through a pattern of visits."""
+"""A study's subjects, visits and dropout."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import Any, Literal, Protocol, overload
+from typing import Any, Literal, Unpack, overload
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_ic.arrays import Array, chunks
+from bayes_ic.arrays import Array
 from bayes_ic.data import columns, limits
 from bayes_ic.data.columns import Table
-from bayes_ic.data.covariates import clean_covariate
 from bayes_ic.errors import DataError, choose, listed, whole_number
 from bayes_ic.inference.resampling import Seed
 from bayes_ic.progress import waiting
+from bayes_ic.simulation import outcomes
+from bayes_ic.simulation.events import Curve, Distribution, design, event_times, inverse_of
 
 _OWN = ("id", "left", "right", "event_time")
-#: An effect that varies is integrated over these values of the baseline's cumulative hazard.
-_LEVELS = np.append(0.0, np.geomspace(1e-8, 700, 4000))
-
-type Curve = Callable[[Array], Array]
-
-
-class Distribution(Protocol):
-    """A frozen SciPy distribution, such as ``scipy.stats.expon(scale=10)``."""
-
-    def support(self) -> Any: ...
-
-    def rvs(self, size: Any = ..., random_state: Any = ...) -> Any: ...
 
 
 @overload
@@ -44,6 +33,7 @@ def simulate(
     dropout: float | Distribution | None = ...,
     records: Literal[False] = ...,
     random_seed: Seed = ...,
+    **study: Unpack[outcomes.Outcomes],
 ) -> pd.DataFrame: ...
 
 
@@ -60,6 +50,7 @@ def simulate(
     dropout: float | Distribution | None = ...,
     records: Literal[True],
     random_seed: Seed = ...,
+    **study: Unpack[outcomes.Outcomes],
 ) -> tuple[pd.DataFrame, pd.DataFrame]: ...
 
 
@@ -76,6 +67,7 @@ def simulate(
     dropout: float | Distribution | None = None,
     records: bool = False,
     random_seed: Seed = None,
+    **study: Unpack[outcomes.Outcomes],
 ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
     r"""Simulate an interval-censored study: event times from a known model, seen at visits.
 
@@ -119,6 +111,22 @@ def simulate(
         Whether to return the visits too.
     random_seed : int or numpy.random.Generator, optional
         Makes the study repeatable.
+    cure, prevalent : float or dict, optional
+        The share who never have the event, and the share who have had it by time 0; or the
+        coefficients of its log odds, with an "intercept". With ``prevalent`` everyone is examined
+        at time 0, and a case has 0 for both ends.
+    cure_type : {"mixture", "non-mixture"}, default "mixture"
+        As for a model.
+    right_truncation : float or distribution, optional
+        Each subject's ``cutoff``. Those whose event is not found by then are left out. Follow-up
+        ends with a visit at the cutoff.
+    origin : float, optional
+        The width of a window that holds each subject's origin. The clock of the visits and cutoffs
+        starts with it, and its ends are the columns ``origin_first`` and ``origin_last``.
+    growth : float, default 0
+        The exponential rate at which origins become more likely within that window.
+    sensitivity, specificity : float, default 1
+        Those of the ``records``. ``left`` and ``right`` stay true.
 
     Returns
     -------
@@ -157,6 +165,7 @@ def simulate(
     arm[T.treated]     -0.47  0.07
     """
     choose("effect", effect, ("ph", "po", "aft"))
+    outcomes.check_outcomes(study, records)
     if isinstance(covariates, Integral):
         count = whole_number("The number of subjects", covariates, 1)
         limits.check_rows(count)
@@ -165,130 +174,48 @@ def simulate(
         frame = columns.as_frame(covariates, "covariates").reset_index(drop=True)
     if not len(frame):
         raise DataError("The covariates have no rows.")
-    if taken := [name for name in _OWN if name in frame.columns]:
+    added = ["origin_first", "origin_last"] * ("origin" in study)
+    added += ["cutoff"] * ("right_truncation" in study)
+    if taken := [name for name in (*_OWN, *added) if name in frame.columns]:
         raise DataError(f"The covariates already have a column {listed(taken)}. Rename it.")
     # Separate streams: one seed gives the same event times under every pattern of visits.
-    for_events, for_dropout, for_visits = np.random.default_rng(random_seed).spawn(3)
-    noise = for_events.exponential(size=len(frame))
-    effects = {} if coef is None else dict(coef)
-    event = _event_times(_design(frame, effects), effects, _inverse(baseline), effect, noise)
-    end = _dropout(dropout, len(frame), for_dropout)
+    streams = np.random.default_rng(random_seed).spawn(6)
+    for_events, for_dropout, for_visits, for_shares, for_design, for_tests = streams
+    count, effects = len(frame), {} if coef is None else dict(coef)
+    noise = for_events.exponential(size=count)
+    noise, cured, prevalent = outcomes.with_shares(noise, frame, study, for_shares)
+    delay = event_times(design(frame, effects), effects, inverse_of(baseline), effect, noise)
+    delay = np.select([prevalent, cured], [0.0, np.inf], delay)
+    event = delay + outcomes.origins(count, study, for_design)
+    cutoff = _ending("right_truncation", study.get("right_truncation"), count, for_design)
+    end = _ending("dropout", dropout, count, for_dropout)
     if visits is None:
         if jitter or missed or records:
             raise ValueError("jitter, missed and records apply to visits, and there are none.")
         left = np.minimum(event, end)
-        if np.isinf(left).any():
+        if np.isinf(left[event <= cutoff]).any():
             raise ValueError("Some subjects never have the event. Give dropout or visits.")
         right = np.where(event <= end, event, np.inf)
     else:
-        times = _attended(_planned(visits, len(frame), for_visits), jitter, missed, for_visits)
-        times[times > end[:, None]] = np.nan
+        times = _attended(_planned(visits, count, for_visits), jitter, missed, for_visits)
+        times[(times > end[:, None]) | (times >= cutoff[:, None])] = np.nan
+        if "prevalent" in study:
+            times = np.column_stack([np.zeros(count), times])
+        if "right_truncation" in study:
+            times = np.column_stack([times, cutoff])
         left = np.where(times < event[:, None], times, 0.0).max(axis=1)
         right = np.where(times >= event[:, None], times, np.inf).min(axis=1)
     ends = pd.DataFrame({"id": frame.index, "left": left, "right": right})
-    data = pd.concat([ends, frame], axis=1).assign(event_time=event)
+    known = {"origin_first": 0.0, "origin_last": study.get("origin"), "cutoff": cutoff}
+    ends = ends.assign(**{name: known[name] for name in added})
+    seen = event <= cutoff
+    data = pd.concat([ends, frame], axis=1).assign(event_time=delay)[seen].reset_index(drop=True)
     if not records:
         return data
-    who, which = np.nonzero(~np.isnan(times))
+    who, which = np.nonzero(~np.isnan(times) & seen[:, None])
     when = times[who, which]
-    result = (when >= event[who]).astype(int)
+    result = outcomes.results(when >= event[who], study, for_tests)
     return data, pd.DataFrame({"id": who, "time": when, "result": result})
-
-
-def _design(frame: pd.DataFrame, coef: Mapping[str, Any]) -> Array:
-    """A column for each coefficient: a numeric covariate, a level, or a product of those."""
-    known: dict[str, pd.Series] = {}
-    used = {part.partition("[T.")[0] for term in coef for part in (term, *term.split(":"))}
-    for name in frame.columns:
-        if str(name) in used or str(name) in coef:
-            values = clean_covariate(frame[name])
-            columns.refuse(frame.index, values.isna(), f"{name!r} is missing", "Fill it in.")
-            if values.dtype == "category":
-                known |= {f"{name}[T.{k}]": values == k for k in values.cat.categories[1:]}
-            else:
-                known[str(name)] = values
-    found = np.ones((len(frame), len(coef)))
-    for at, (term, value) in enumerate(coef.items()):
-        if not (callable(value) or (isinstance(value, Real) and np.isfinite(float(value)))):
-            raise ValueError(f"coef[{term!r}] must be a number or a function, not {value!r}.")
-        for factor in [term] if term in known else term.split(":"):
-            if factor not in known:
-                raise DataError(
-                    f"coef names {factor!r}, which is not among {listed(known or frame.columns)}. "
-                    "Name a numeric column, or a level other than the first as in 'arm[T.b]'."
-                )
-            found[:, at] *= known[factor].to_numpy(dtype=float)
-    if not np.isfinite(found).all():
-        raise DataError("The covariates must be finite.")
-    return found
-
-
-def _inverse(baseline: Any) -> Curve:
-    """The time at which the baseline's cumulative hazard reaches each level; inf if never."""
-    if hasattr(baseline, "isf"):
-        if baseline.support()[0] < 0:
-            raise ValueError("The baseline must be a distribution of positive times.")
-        return lambda level: np.where(
-            level < 1, baseline.ppf(-np.expm1(-level)), baseline.isf(np.exp(-level))
-        )
-    if not callable(baseline):
-        raise ValueError(
-            "baseline must be a SciPy distribution, such as scipy.stats.weibull_min(1.5, scale=2), "
-            "or a function that gives the cumulative hazard."
-        )
-    with np.errstate(all="ignore"):
-        trial = np.asarray(baseline(np.geomspace(1e-30, 1e30, 601)), dtype=float)
-        falls = trial.shape != (601,) or (trial[1:] < trial[:-1] * (1 - 1e-9) - 1e-12).any()
-    if falls or not abs(trial[0]) < 1e-3:
-        raise ValueError("The baseline's cumulative hazard must start at 0 and never fall.")
-
-    def inverse(level: Array) -> Array:
-        low, high = np.full(len(level), 1e-30), np.full(len(level), 1e30)
-        with np.errstate(all="ignore"):
-            for _ in range(60):
-                middle = np.sqrt(low * high)
-                below = baseline(middle) < level  # a formula that overflows has passed the level
-                low, high = np.where(below, middle, low), np.where(below, high, middle)
-        return np.where(high < 1e30, high, np.inf)
-
-    return inverse
-
-
-def _event_times(
-    x: Array, coef: Mapping[str, Any], inverse: Curve, effect: str, noise: Array
-) -> Array:
-    """Solve H(t | x) = noise."""
-    if any(map(callable, coef.values())):
-        if effect != "ph":
-            raise ValueError("A coefficient that varies with time needs effect='ph'.")
-        return inverse(_varying_levels(x, coef, inverse, noise))
-    risk = np.exp(x @ np.array(list(coef.values()), dtype=float))
-    if effect == "aft":
-        return inverse(noise) * risk
-    if effect == "po":
-        return inverse(np.log1p(np.expm1(noise) / risk))
-    return inverse(noise / risk)
-
-
-def _varying_levels(x: Array, coef: Mapping[str, Any], inverse: Curve, noise: Array) -> Array:
-    """The baseline's cumulative hazard at each event, by the midpoint rule in that hazard."""
-    times = inverse((_LEVELS[1:] + _LEVELS[:-1]) / 2)
-    times = np.minimum(times, times[np.isfinite(times)].max())
-    beta = np.empty((len(coef), len(times)))
-    with np.errstate(over="ignore"):
-        for at, value in enumerate(coef.values()):
-            beta[at] = value(times) if callable(value) else value
-    if np.isnan(beta).any():
-        raise ValueError("A coefficient's function must give a number at every positive time.")
-    found = np.empty(len(x))
-    for part in chunks(len(x), len(times)):
-        with np.errstate(all="ignore"):
-            risk = np.exp(x[part] @ beta)
-            total = np.pad((risk * np.diff(_LEVELS)).cumsum(axis=1), ((0, 0), (1, 0)))
-            cell = (total[:, 1:-1] < noise[part, None]).sum(axis=1)
-            each = np.arange(len(cell))
-            found[part] = _LEVELS[cell] + (noise[part] - total[each, cell]) / risk[each, cell]
-    return found
 
 
 def _drawn(name: str, law: Distribution, count: int, rng: np.random.Generator) -> Array:
@@ -297,14 +224,14 @@ def _drawn(name: str, law: Distribution, count: int, rng: np.random.Generator) -
     return np.asarray(law.rvs(size=count, random_state=rng), dtype=float)
 
 
-def _dropout(dropout: Any, count: int, rng: np.random.Generator) -> Array:
-    if hasattr(dropout, "rvs"):
-        return _drawn("dropout", dropout, count, rng)
-    if dropout is None:
+def _ending(name: str, end: Any, count: int, rng: np.random.Generator) -> Array:
+    if hasattr(end, "rvs"):
+        return _drawn(name, end, count, rng)
+    if end is None:
         return np.full(count, np.inf)
-    if not (isinstance(dropout, Real) and float(dropout) > 0):
-        raise ValueError(f"dropout must be a positive time or a distribution, not {dropout!r}.")
-    return np.full(count, float(dropout))
+    if not (isinstance(end, Real) and float(end) > 0):
+        raise ValueError(f"{name} must be a positive time or a distribution, not {end!r}.")
+    return np.full(count, float(end))
 
 
 def _planned(visits: Any, count: int, rng: np.random.Generator) -> Array:
