@@ -34,11 +34,11 @@ def cohort(n, groups):
     return data.assign(age=age, centre=centre)
 
 
-def seconds(family, terms, data, **arguments):
+def seconds(family, terms, data, response="Interval(left, right)", **arguments):
     times = []
     while len(times) < 2 or (len(times) < 5 and sum(times) < 10):
         began = time.perf_counter()
-        fit = family(f"Interval(left, right) ~ {terms}", data, **arguments).fit(progressbar=False)
+        fit = family(f"{response} ~ {terms}", data, **arguments).fit(progressbar=False)
         times.append(time.perf_counter() - began)
         assert fit.converged, fit.warnings
     return min(times)

@@ -17,6 +17,7 @@ import bayes_ic as bi
 from bayes_ic.catalogue import FAMILIES
 from bayes_ic.records import BY_TAG
 from bayes_ic.storage.netcdf import FORMAT, checksum
+from tests.studies import model_of, study
 from tests.support import draw, mixed, quietly
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -73,6 +74,12 @@ def results():
     surveyed = model("Parametric", table=halved.assign(w=1 + data["id"] % 3), **design)
     yield "survey-fit", surveyed.fit()
     yield "survey-posterior", quietly(draw, surveyed, draws=50, chains=2, method="laplace")
+    shares = model_of("cure", "prevalent", "tests", family=bi.SplinePH, n=60, knots=3)
+    yield "tests-fit", quietly(shares.fit)
+    yield "tests-posterior", quietly(draw, shares, draws=50, chains=2, method="laplace")
+    yield "origin", quietly(model_of("origin", "truncated", n=60).fit)
+    _, truncated, cutoff = study("truncated", n=60)
+    yield "truncated", model("Turnbull", table=truncated, **cutoff).fit()
     yield "pooled", quietly(bi.pool, [model("Parametric", table=own).fit() for own in imputed])
 
 

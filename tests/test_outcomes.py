@@ -11,6 +11,7 @@ from typer.testing import CliRunner
 import bayes_ic as bi
 from bayes_ic.cli import app
 from bayes_ic.likelihood.likelihood import Likelihood
+from bayes_ic.outcomes.origin import UncertainOrigin
 from bayes_ic.results.result import internals
 from tests.studies import model_of, study
 from tests.support import draw, mixed, quietly
@@ -79,7 +80,7 @@ def test_turnbull_with_both_truncations_solves_turnbulls_own_equations():
     _, data, arguments = study("truncated", "entry", n=150)
     fit = bi.Turnbull("Interval(left, right) ~ g", data, **arguments).fit()
     for level, own in data.groupby("g"):
-        steps = fit.support.query("g == @level")
+        steps = fit.support[fit.support["g"] == level]
         place, mass = ((steps["left"] + steps["right"]) / 2).to_numpy(), steps["mass"].to_numpy()
         inside, window = (
             (own[[low]].to_numpy() < place) & (place <= own[[high]].to_numpy())
@@ -154,21 +155,42 @@ def test_shares_of_nothing_are_the_plain_model():
     assert value == pytest.approx(plain.log_likelihood, abs=1e-8)
 
 
-@pytest.mark.parametrize("growth", [0, 0.5, -0.5])
-@pytest.mark.parametrize("width", [0.2, 3, 30])
-def test_the_integral_over_origins_for_every_kind_of_row(width, growth):
+def delays(n, width, growth):
     study = {"baseline": stats.lognorm(0.4, scale=4), "origin": width, "growth": growth}
-    data = bi.simulate(80, **study, dropout=0.7 * width + 6, random_seed=1)
+    data = bi.simulate(n, **study, dropout=0.7 * width + 6, random_seed=1)
     coarse = (data.index % 2 == 0) & (data["right"] < np.inf)
     data.loc[coarse, ["left", "right"]] = np.floor(data[["left"]]).to_numpy()[coarse] + [0, 1]
     formula = "Interval(left, right, origin=(origin_first, origin_last)) ~ 1"
-    fit = quietly(bi.Parametric(formula, data, "lognormal", growth=growth).fit)
+    return data, quietly(bi.Parametric(formula, data, "lognormal", growth=growth).fit)
+
+
+def test_a_law_too_narrow_for_the_integral_over_origins_says_so():
+    fit = delays(80, 30, 0)[1]  # too few to tell the spread of a delay of 4 in a window of 30
+    assert not fit.converged and "integral over the origins" in fit.warnings[-1]
+
+
+@pytest.mark.parametrize("growth", [0, 0.5, -0.5])
+@pytest.mark.parametrize("width", [0.2, 3, 30])
+def test_the_integral_over_origins_for_every_kind_of_row(width, growth):
+    data, fit = delays(400, width, growth)
     law = stats.lognorm(estimates(fit)["scale"], scale=np.exp(estimates(fit)["intercept"]))
     origins = (np.arange(20_000) + 0.5) / 20_000 * width
     left, right = (data[[name]].to_numpy() - origins for name in ("left", "right"))
     chances = np.where(left == right, law.pdf(left), law.sf(left) - law.sf(right))
     wanted = np.log(chances @ special.softmax(growth * origins)).sum()
     assert fit.log_likelihood == pytest.approx(wanted, abs=2e-3)
+
+
+@pytest.mark.parametrize("growth", [0, 0.5, -0.5])
+def test_the_chances_of_all_intervals_add_up_to_one_even_for_a_spike(growth):
+    edges, origin = (
+        np.array([0, 0.3, 0.31, 1, 2.5, 3, 4, 9, np.inf]),
+        UncertainOrigin(growth, 0.2, 0.5),
+    )
+    cells = origin.averaged(np.full(8, 3.0), edges[:-1], edges[1:])
+    delays = np.geomspace(1e-3, 20, 500)[:, None]
+    assert ((cells.low < delays) & (delays <= cells.high)) @ cells.weight == pytest.approx(1)
+    assert cells.weight.min() > 0
 
 
 def test_dates_give_the_same_delays_as_numbers():
@@ -243,7 +265,7 @@ def test_a_flexible_law_ends_at_the_last_event():
         fit.cure_fraction(NEW)["estimate"].item()
     )
     assert fit.survival(NEW, last, among="susceptible")["estimate"].item() == 0
-    assert fit.hazard(NEW, last + 1)["estimate"].item() == 0
+    assert quietly(fit.hazard, NEW, last + 1)["estimate"].item() == 0
 
 
 @pytest.mark.parametrize("features", [("cure", "prevalent"), ("origin", "truncated"), ("tests",)])
@@ -342,7 +364,9 @@ def test_a_flexible_truncated_curve_says_that_it_is_conditional():
 
 def test_the_checks_follow_a_cure_model():
     fit = fitted("cure")
-    assert bi.check_survival(fit)["gap"].abs().max() < 0.08
+    uncured = bi.Parametric(*study("cure", n=600)[:2]).fit()
+    right, wrong = (bi.check_survival(own)["outside"].mean() for own in (fit, uncured))
+    assert wrong > 3 * right
     assert bi.check_predictive(fit, random_seed=1).loc["overall", "p"] > 0.05
     assert abs(bi.check_residuals(fit)["martingale"].mean()) < 0.02
     assert bi.check_prior(model_of("cure"), times=14)["estimate"].min() > 0.3
@@ -371,7 +395,8 @@ def test_a_posterior_has_its_loo_predictive_draws_and_round_trip():
 
 def test_pooled_fits_have_shares_and_error_rates():
     fit = fitted("cure", "tests")
-    pooled = quietly(bi.pool, [fit, fit])
+    with pytest.warns(bi.DataWarning, match="identical"):
+        pooled = bi.pool([fit, fit])
     for ask in (lambda own: own.cure_fraction(), lambda own: own.parameters()):
         assert ask(pooled)[BAND].to_numpy() == pytest.approx(ask(fit)[BAND].to_numpy(), rel=0.01)
 

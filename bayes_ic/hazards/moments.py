@@ -13,6 +13,8 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.hazards.bsplines import NODES, WEIGHTS
 from bayes_ic.numerics.caching import jit
+from bayes_ic.numerics.jet import Jet, Mapped
+from bayes_ic.numerics.matrices import Runs
 
 
 @jit(inline="always", error_model="numpy")
@@ -28,6 +30,43 @@ def linear_moments(x: float) -> tuple[float, float, float]:
     m0 = (power - 1) * inverse
     m1 = (power - m0) * inverse
     return m0, m1, (power - 2 * m1) * inverse
+
+
+@jit(nogil=True, error_model="numpy")
+def _into_segments(
+    pieces: Array, column: Array, place: Array, spent: Array, quickened: Array
+) -> tuple[Array, Array, Array]:
+    count, height = len(column), np.exp(pieces)
+    value, slopes, bend = np.empty(count), np.ones((count, 3)), np.empty(count)
+    for i in range(count):
+        at, u = column[i], place[i]
+        m0, m1, m2 = linear_moments(pieces[at + 2] * u + quickened[i])
+        size = height[at + 1] * spent[i]
+        value[i], bend[i] = pieces[at] + size * m0, size * u * u * m2
+        slopes[i, 1], slopes[i, 2] = size * m0, size * u * m1
+    return value, slopes, bend
+
+
+def linear_integral(
+    pieces: Jet, segment: Array, place: Array, spent: Array, quickened: Array | None
+) -> Jet:
+    """The integral of a linear spline's exponential up to some times, as a single step of a Jet.
+
+    ``pieces`` has, for each segment in turn, the integral before it, the spline's value at its
+    start, and the rise across it. The other arguments are those of ``spline.OnSegments``.
+    """
+    column, size = 3 * segment.astype(np.intp), len(pieces.value)
+    quickened = np.zeros(len(place)) if quickened is None else quickened
+    value, slopes, bend = _into_segments(pieces.value, column, place, spent, quickened)
+
+    def curvature(weights: Array) -> Array:
+        found, level = np.zeros((size, size)), np.arange(1, size, 3)
+        for own, j, k in ((slopes[:, 1], 0, 0), (slopes[:, 2], 0, 1), (bend, 1, 1)):
+            sums = np.bincount(segment, weights * own, len(level))
+            found[level + j, level + k] = found[level + k, level + j] = sums
+        return found
+
+    return Mapped(value, Runs(column, slopes, size), pieces, curvature)
 
 
 @jit(inline="always", error_model="numpy")

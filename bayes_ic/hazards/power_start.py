@@ -19,7 +19,7 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Subjects
 from bayes_ic.hazards.bsplines import LogTimeSplines
 from bayes_ic.hazards.hazard import Hazard, Rises, stratum_of
-from bayes_ic.hazards.spline import SplineBase
+from bayes_ic.hazards.spline import SplineBase, SplineHazard
 from bayes_ic.numerics.ops import Ops
 from bayes_ic.parameters.blocks import Read, Sizes
 from bayes_ic.records import record
@@ -54,6 +54,8 @@ class _Located(NamedTuple):
     first: Any
     stratum: Any
     log_share: Array | None
+    #: If ``first`` and ``stratum`` are given once for each stratum, which each subject has.
+    which: Array | None = None
 
 
 @record("power_start", "spline")
@@ -111,17 +113,24 @@ class PowerStart(Hazard):
         held = self.spline.locate(subjects, np.maximum(times, self.first))
         if not (times < self.first).any():
             return _Located(held, None, None, None)
-        shape = times.shape if times.ndim == 1 else (1, 1, 1)
-        first = self.spline.locate(subjects, np.full(shape, self.first))
-        stratum = stratum_of(subjects, times, self.sizes[EARLY_SHAPE])
-        return _Located(held, first, stratum, np.log(np.minimum(times / self.first, 1.0)))
+        which = None
+        if times.ndim == 1 and isinstance(self.spline, SplineHazard):
+            _, some, which = np.unique(subjects.stratum, return_index=True, return_inverse=True)
+            subjects = subjects.take(some)
+        first = np.full(len(subjects) if times.ndim == 1 else (1, 1, 1), self.first)
+        stratum = stratum_of(subjects, first, self.sizes[EARLY_SHAPE])
+        log_share = np.log(np.minimum(times / self.first, 1.0))
+        return _Located(held, self.spline.locate(subjects, first), stratum, log_share, which)
 
     def _shape(self, ops: Ops, tables: _Tables, at: _Located) -> tuple[Any, Any]:
         """k and z."""
         z = ops.take(tables.early_shape, at.stratum)
         hazard = ops.xp.exp(self.spline.log_hazard(ops, tables.spline, z, at.first))
         total = self.spline.cumulative(ops, tables.spline, 0.0, at.first)
-        return hazard * ops.data(self.first) / total, z
+        shape = hazard * ops.data(self.first) / total
+        return (
+            (shape, z) if at.which is None else (ops.take(shape, at.which), ops.take(z, at.which))
+        )
 
     def cumulative(self, ops: Ops, tables: _Tables, eta: Any, at: _Located) -> Any:
         found = self.spline.cumulative(ops, tables.spline, eta, at.held)

@@ -16,7 +16,9 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Subjects
 from bayes_ic.hazards.bsplines import NODES, WEIGHTS, BSplines
 from bayes_ic.hazards.hazard import Hazard, stratum_of
+from bayes_ic.hazards.moments import linear_integral
 from bayes_ic.hazards.strata import one_copy, stratum_copies, widths
+from bayes_ic.numerics.jet import Jet
 from bayes_ic.numerics.matrices import Matrix, dense
 from bayes_ic.numerics.ops import Ops
 from bayes_ic.parameters.blocks import Read, Sizes
@@ -65,6 +67,8 @@ class Integrated(NamedTuple):
 
     coefficients: Any
     before: Any
+    #: For Jets of linear splines, the same as ``linear_integral`` takes it.
+    pieces: Jet | None = None
 
 
 def integrate(ops: Ops, splines: BSplines, coefficients: Any, whole: OnSegments) -> Integrated:
@@ -80,8 +84,11 @@ def segment_ends(splines: BSplines, curves: int) -> OnSegments:
 
 def integral(ops: Ops, degree: int, curves: Integrated, at: OnSegments) -> Any:
     """The integral of exp(spline), up to some times."""
-    found = ops.take(curves.before, at.segment)
-    found = found + _within_segment(ops, degree, curves.coefficients, at)
+    if curves.pieces is None:
+        found = ops.take(curves.before, at.segment)
+        found = found + _within_segment(ops, degree, curves.coefficients, at)
+    else:
+        found = linear_integral(curves.pieces, at.segment, at.place, at.spent, at.quickened)
     if at.log_beyond is None:
         return found
     return found + ops.xp.exp(at.log_beyond + ops.take(curves.coefficients, at.first + degree))
@@ -194,7 +201,13 @@ class SplineHazard(SplineBase):
 
     def tables(self, ops: Ops, read: Read) -> Integrated:
         coefficients = ops.dot(self.columns, read(*self.blocks)) + ops.data(self.offset)
-        return integrate(ops, self.splines, coefficients, ops.admitted(self._whole))
+        found = integrate(ops, self.splines, coefficients, ops.admitted(self._whole))
+        if self.splines.degree != 1 or not isinstance(coefficients, Jet):
+            return found
+        segment, role = np.divmod(np.arange(3 * len(self._whole.first)), 3)
+        start, stop = (ops.take(coefficients, self._whole.first[segment] + k) for k in (0, 1))
+        before = ops.take(found.before, segment) * (role == 0)
+        return found._replace(pieces=before + start * (role == 1) + (stop - start) * (role == 2))
 
     def locate(self, subjects: Subjects, times: Array) -> OnSegments:
         return OnSegments.of(self.splines, stratum_of(subjects, times, self.strata), times)

@@ -121,7 +121,7 @@ def dense_objective(regression: Regression, rows: Rows) -> Objective:
 
 
 def general_objective(regression: Regression, rows: Rows) -> Objective:
-    size = max(PART // _width(regression), 4096)
+    size = max(PART // _width(regression), 4096) // min(regression.outcome.points(rows), 64)
     return in_parts(lambda own: Likelihood(regression, own), rows, size)
 
 

@@ -1,4 +1,4 @@
-"""Dense, sparse and indicator matrices, and the products that the chain rule needs of them."""
+"""Dense, sparse and patterned matrices, and the products that the chain rule needs of them."""
 
 from typing import Any, NamedTuple
 
@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from bayes_ic.arrays import Array
+from bayes_ic.numerics.caching import jit
 
 #: Two indicator matrices have a sparse product if a dense one would hold more numbers than this.
 _DENSE = 1 << 16
@@ -24,7 +25,31 @@ class Indicators(NamedTuple):
         return sparse.csc_array((weights, self.column, np.arange(count + 1)), (self.size, count))
 
 
-#: A NumPy array, a SciPy sparse array, or ``Indicators``.
+class Runs(NamedTuple):
+    """A matrix of ``size`` columns whose row i holds ``values[i]``, from ``column[i]`` on."""
+
+    column: Array
+    values: Array
+    size: int
+
+    @classmethod
+    def of(cls, matrix: "Matrix") -> "Runs":
+        if isinstance(matrix, Runs):
+            return matrix
+        if isinstance(matrix, Indicators):
+            column = matrix.column.astype(np.intp, copy=False)
+            return cls(column, np.ones((len(column), 1)), matrix.size)
+        values = np.ascontiguousarray(dense(matrix), float)
+        return cls(np.zeros(len(values), np.intp), values, values.shape[1])
+
+    def scaled(self, weights: Array) -> sparse.csr_array:
+        count, width = self.values.shape
+        columns = (self.column[:, None] + np.arange(width)).ravel()
+        arrays = (self.values * weights[:, None]).ravel(), columns, np.arange(count + 1) * width
+        return sparse.csr_array(arrays, (count, self.size))
+
+
+#: A NumPy array, a SciPy sparse array, ``Indicators`` or ``Runs``.
 type Matrix = Any
 
 
@@ -51,6 +76,8 @@ def inverse_root(matrices: Array, diagonal: Array) -> tuple[Array, float]:
 
 def column_sums(matrix: Matrix, weights: Array) -> Array:
     """A' w."""
+    if isinstance(matrix, Runs):
+        return np.asarray(_runs_product(Runs.of(weights[:, None]), np.ones(1), matrix)[0])
     if not isinstance(matrix, Indicators):
         return np.asarray(weights @ matrix)
     if matrix.size == 1:
@@ -58,8 +85,31 @@ def column_sums(matrix: Matrix, weights: Array) -> Array:
     return np.bincount(matrix.column, weights, matrix.size)
 
 
+@jit(nogil=True)
+def _add_products(
+    row: Array, left: Array, weights: Array, column: Array, right: Array, found: Array
+) -> None:
+    for i in range(len(weights)):
+        for j in range(left.shape[1]):
+            scaled, at = weights[i] * left[i, j], np.uint64(row[i] + j)
+            for k in range(right.shape[1]):
+                found[at, np.uint64(column[i] + k)] += scaled * right[i, k]
+
+
+def _runs_product(first: Runs, weights: Array, second: Runs) -> Matrix:
+    count = len(first.column)
+    weights = weights if weights.shape == (count,) else np.full(count, weights)
+    if first.size * second.size > 16 * _DENSE:
+        return first.scaled(weights).T @ second.scaled(np.ones(1))
+    found = np.zeros((first.size, second.size))
+    _add_products(first.column, first.values, weights, second.column, second.values, found)
+    return found
+
+
 def weighted_product(first: Matrix, weights: Array, second: Matrix) -> Matrix:
     """A' diag(w) B."""
+    if isinstance(first, Runs) or isinstance(second, Runs):
+        return _runs_product(Runs.of(first), weights, Runs.of(second))
     if not isinstance(first, Indicators):
         if isinstance(second, Indicators):
             return weighted_product(second, weights, first).T
@@ -81,6 +131,8 @@ def weighted_product(first: Matrix, weights: Array, second: Matrix) -> Matrix:
 
 def scaled_product(weights: Array, first: Matrix, second: Matrix | None) -> Matrix:
     """diag(w) A B, where None stands for the identity."""
+    if isinstance(first, Runs):
+        return first.scaled(weights) if second is None else first.scaled(weights) @ second
     if not isinstance(first, Indicators):
         return (first if second is None else first @ second) * weights[:, None]
     if isinstance(second, np.ndarray):

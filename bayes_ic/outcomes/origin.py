@@ -1,13 +1,18 @@
 r"""An origin that lies somewhere in a window (0, w), with a density g that may grow exponentially.
 
-The chance of an event in (L, R] is the integral of g(o) {F(R - o) - F(L - o)}. Gauss's rule makes
-that a sum over cells. The integrand has kinks at o = L and o = R, so the window is cut there. Laws
-change at an even pace in log time, so that is where the nodes are spread.
+The chance of an event by time t is the integral of g(o) F(t - o) over the origins before t. Gauss's
+rule makes that a sum. Laws change at an even pace in log time, so that is where its nodes are
+spread. An interval's chance is the difference of two such sums, rearranged into cells.
+
+The rule depends on w and t alone, so the chances of a subject's possible intervals add up to
+exactly 1 under any law. With a rule for each interval they would not, and a fit would gain by
+putting spikes where they add up to more.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from bayes_ic.arrays import Array
@@ -38,60 +43,60 @@ class UncertainOrigin:
             logs, [0.16, 0.5, 0.84], weights=events.weight, method="inverted_cdf"
         )
         spread = float(np.clip((high - low) / 2, 0.1, 0.7))
-        return cls(float(growth or 0.0), float(np.exp(middle - 3 * spread)), spread)
+        # Wide windows spread the midpoints, however narrow the law is.
+        assert events.window is not None
+        blur = np.median(events.window[:, 0] / events.midpoints) ** 2 / 12
+        own = float(np.sqrt(max(spread**2 - blur, 0.01)))
+        return cls(float(growth or 0.0), float(np.exp(middle - 3 * spread)), own)
 
-    def _density(self, origin: Array, width: Array) -> Array:
-        return np.asarray(
-            np.exp(self.growth * origin) / (width * special.exprel(self.growth * width))
+    def _before(self, time: Array, width: Array) -> Array:
+        """The chance of an origin before a time in the window."""
+        share = special.exprel(self.growth * time) / special.exprel(self.growth * width)
+        return np.asarray(share * time / width)
+
+    def _rule(self, width: Array, time: Array) -> tuple[Array, Array, Array]:
+        """For the origins before ``time``: whose, the delay until then, and their chance.
+
+        Each row's delays rise, and their number depends on its width alone.
+        """
+        needed = (
+            1.5 * (1 + np.log1p(width / self.floor) / self.spread) + abs(self.growth) * width / 2
         )
-
-    def _nodes(
-        self, width: Array, start: Array, stop: Array, ahead: Array
-    ) -> tuple[Array, Array, Array]:
-        """For origins in (start, stop), before ``ahead``: whose, where, and their chance."""
-        rows = np.flatnonzero(stop > start)
-        width, start, stop, ahead = (own[rows] for own in (width, start, stop, ahead))
-        least = ahead - stop + self.floor
-        reach = np.log1p((stop - start) / least)
-        needed = 1.5 + 1.5 * reach / self.spread + abs(self.growth) * (stop - start) / 2
         counts = self.fineness * np.ceil(needed).clip(max=_MOST_NODES).astype(int)
         owner, place = ragged(counts)
         rules = np.zeros((2, counts.max(initial=0) + 1, counts.max(initial=0)))
         for count in np.unique(counts):
             rules[:, count, :count] = gauss_legendre(int(count))
         share, weight = rules[:, counts[owner], place]
-        back = least[owner] * np.expm1(share * reach[owner])
-        weight = weight * (back + least[owner]) * np.exp(-self.growth * back)
-        length = stop - start
-        chance = self._density(start, width) * length * special.exprel(self.growth * length)
-        weight *= (chance / np.bincount(owner, weight, len(rows)))[owner]
-        return rows[owner], stop[owner] - back, weight
+        end = np.minimum(time, width)
+        back = self.floor * np.expm1(share * np.log1p(end / self.floor)[owner])
+        weight = weight * (back + self.floor) * np.exp(-self.growth * back)
+        weight *= (self._before(end, width) / np.bincount(owner, weight, len(width)))[owner]
+        return owner, (time - end)[owner] + back, weight
 
     def averaged(self, width: Array, low: Array, high: Array) -> Cells:
         """The delays that put the event in (low, high], over the origins that there can be."""
-        kink, end = np.minimum(low, width), np.minimum(high, width)
-        is_open = np.isinf(high)
-        before = self._nodes(width, np.zeros(len(width)), kink, low)
-        after = self._nodes(width, kink, np.where(is_open, kink, end), high)
-        owner, origin, weight = map(np.concatenate, zip(before, after, strict=True))
-        found = Cells(owner, np.maximum(low[owner] - origin, 0.0), high[owner] - origin, weight)
-        # An origin after the last visit makes it certain that no event had come.
-        rest = width - kink
-        chance = self._density(kink, width) * rest * special.exprel(self.growth * rest)
-        certain = replace(Cells.one_each(0 * low, high), weight=chance)
-        return Cells.joined([found, certain.where(is_open & (rest > 0))])
+        owner, shortest, weight = self._rule(width, low)
+        _, longest, later_weight = self._rule(width, high)
+        # Within the window, time also brings in new origins. Their part is summed by parts.
+        inside = low[owner] < width[owner]
+        own, ends = owner[inside], longest[inside]
+        gained = pd.Series((later_weight - weight)[inside][::-1]).groupby(own[::-1]).cumsum()
+        starts = np.where(np.diff(own, prepend=-1) > 0, 0.0, np.roll(ends, 1))
+        new = Cells(own, starts, ends, gained.to_numpy()[::-1])
+        found = Cells.joined([Cells(owner, shortest, longest, weight), new])
+        return found.where((found.weight != 0) & (found.low < found.high))
 
     def densities(self, width: Array, time: Array) -> Cells:
         """For an event at an exact time: the integral of g(o) f(time - o), taken by parts."""
-        end = np.minimum(width, time)
-        least = self._density(end * (self.growth < 0), width)
+        end, growth = np.minimum(width, time), self.growth
+        least = np.exp(min(growth, 0.0) * end) / (width * special.exprel(growth * width))
         whole = replace(Cells.one_each(time - end, time), weight=least)
-        if not self.growth:
+        if not growth:
             return whole
-        owner, origin, weight = self._nodes(width, np.zeros(len(width)), end, time)
-        delay = time[owner] - origin
-        ends = (whole.low[owner], delay) if self.growth > 0 else (delay, time[owner])
-        return Cells.joined([whole, Cells(owner, *ends, abs(self.growth) * weight)])
+        owner, delay, weight = self._rule(width, time)
+        ends = (whole.low[owner], delay) if growth > 0 else (delay, time[owner])
+        return Cells.joined([whole, Cells(owner, *ends, abs(growth) * weight)])
 
     def cells(self, rows: Rows) -> Cells:
         """For rows whose windows have some width."""

@@ -68,6 +68,10 @@ class Outcome(ABC):
         """Whether it reads several points for each row, and adds them up with ``sum_by``."""
         return False
 
+    def points(self, rows: Rows) -> int:
+        """About how many times it reads for each row, so that work can be cut to size."""
+        return 1
+
     @abstractmethod
     def contributions(self, rows: Rows, reader: Reader) -> Iterator[Contribution]:
         """Every row in exactly one of them.

@@ -49,6 +49,9 @@ class StudyOutcome(Outcome):
     def sums(self) -> bool:
         return self.origin is not None or self.tests is not None
 
+    def points(self, rows: Rows) -> int:
+        return 10 if self.origin else 1 if rows.tests is None else rows.tests.shape[1]
+
     def from_before(self, rows: Rows) -> Rows:
         """Where prevalent cases are in the data, being in it does not mean event-free at 0."""
         if rows.maybe_prevalent is None:

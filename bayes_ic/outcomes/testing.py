@@ -17,6 +17,20 @@ from bayes_ic.outcomes.outcome import Reader, Reading
 from bayes_ic.records import record
 
 
+def _either_side(cells: Cells, rows: Rows, reader: Reader, weights: Reading) -> Reading:
+    """``log_sum`` where each row has one test, so that the hazard need be read at one time only."""
+    assert rows.tests is not None
+    (rise,) = reader.rises(rows.without_sightings(), rows.entry, rows.tests[:, 0])
+    sides = [reader.data(1.0 * side(cells.high)) for side in (np.isfinite, np.isinf)]
+
+    def total(at: Any) -> Any:
+        ops, xp = at.ops, at.ops.xp
+        before, after = (ops.sum_by(at(weights) * at(own), cells.owner, len(rows)) for own in sides)
+        return xp.log(after * xp.exp(-at(rise)) - before * xp.expm1(-at(rise)))
+
+    return total
+
+
 @record("imperfect_tests", "rates", "unknown", "validation", "subjects")
 @dataclass(frozen=True)
 class ImperfectTests:
@@ -69,7 +83,8 @@ class ImperfectTests:
         def weights(at: Any) -> Any:
             return at(typical) * at.ops.xp.exp(sum(map(at, moves))) if moves else at(typical)
 
-        total = cells.log_sum(rows, reader, weights)
+        once = rows.tests is not None and rows.tests.shape[1] == 1
+        total = (_either_side if once else Cells.log_sum)(cells, rows, reader, weights)
         return lambda at: sum(map(at, studies), at(total) + at(factor))
 
     @staticmethod

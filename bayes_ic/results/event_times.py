@@ -57,7 +57,7 @@ def _in_cells(
         if not is_single:
             cells = cells.where(_chosen(curves, own, rows, cells, last, rng))
         times = _within(curves, own, replace(rows, left=cells.low, right=cells.high), last, rng)
-        found.append(np.where(times < last / REACH, 0.0, times))
+        found.append(np.where(times < 2 * last / REACH, 0.0, times))
     return np.vstack(found)
 
 
