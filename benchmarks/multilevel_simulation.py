@@ -107,7 +107,7 @@ def line(design, how, found):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fits", type=int, default=500, help="replicates of each design")
-    parser.add_argument("--posteriors", type=int, default=25, help="of the first three designs")
+    parser.add_argument("--posteriors", type=int, default=10, help="of the first three designs")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--write", action="store_true", help="put the table into the docs")
     options = parser.parse_args()

@@ -88,11 +88,11 @@ STUDIES = [
     Study(bi.HEFT, "fit"),
     Study(bi.CoxPH, "fit"),
     Study(bi.Turnbull, "fit"),
-    Study(bi.Parametric, "bootstrap", 200),
-    Study(bi.SplinePH, "posterior", 100),
-    Study(bi.Parametric, "posterior", 100),
-    Study(bi.CoxPH, "posterior", 25),
-    Study(bi.Turnbull, "posterior", 25),
+    Study(bi.Parametric, "bootstrap", 100),
+    Study(bi.SplinePH, "posterior", 50),
+    Study(bi.Parametric, "posterior", 50),
+    Study(bi.CoxPH, "posterior", 10),
+    Study(bi.Turnbull, "posterior", 10),
 ]
 
 

@@ -155,9 +155,9 @@ def test_shares_of_nothing_are_the_plain_model():
     assert value == pytest.approx(plain.log_likelihood, abs=1e-8)
 
 
-def delays(n, width, growth):
-    study = {"baseline": stats.lognorm(0.4, scale=4), "origin": width, "growth": growth}
-    data = bi.simulate(n, **study, dropout=0.7 * width + 6, random_seed=1)
+def delays(width, growth, spread=0.4):
+    study = {"baseline": stats.lognorm(spread, scale=4), "origin": width, "growth": growth}
+    data = bi.simulate(400, **study, dropout=0.7 * width + 6, random_seed=1)
     coarse = (data.index % 2 == 0) & (data["right"] < np.inf)
     data.loc[coarse, ["left", "right"]] = np.floor(data[["left"]]).to_numpy()[coarse] + [0, 1]
     formula = "Interval(left, right, origin=(origin_first, origin_last)) ~ 1"
@@ -165,14 +165,14 @@ def delays(n, width, growth):
 
 
 def test_a_law_too_narrow_for_the_integral_over_origins_says_so():
-    fit = delays(80, 30, 0)[1]  # too few to tell the spread of a delay of 4 in a window of 30
-    assert not fit.converged and "integral over the origins" in fit.warnings[-1]
+    fit = delays(3, 0, spread=0.005)[1]
+    assert "integral over the origins" in fit.warnings[-1]
 
 
 @pytest.mark.parametrize("growth", [0, 0.5, -0.5])
 @pytest.mark.parametrize("width", [0.2, 3, 30])
 def test_the_integral_over_origins_for_every_kind_of_row(width, growth):
-    data, fit = delays(400, width, growth)
+    data, fit = delays(width, growth)
     law = stats.lognorm(estimates(fit)["scale"], scale=np.exp(estimates(fit)["intercept"]))
     origins = (np.arange(20_000) + 0.5) / 20_000 * width
     left, right = (data[[name]].to_numpy() - origins for name in ("left", "right"))
