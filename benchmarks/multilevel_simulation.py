@@ -106,12 +106,16 @@ def line(design, how, found):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--fits", type=int, default=500, help="replicates of each design")
+    parser.add_argument(
+        "--fits", type=int, default=500, help="replicates of the first three designs"
+    )
+    parser.add_argument("--others", type=int, default=200, help="of the other designs")
     parser.add_argument("--posteriors", type=int, default=10, help="of the first three designs")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--write", action="store_true", help="put the table into the docs")
     options = parser.parse_args()
-    studies = [(design, "fit", options.fits) for design in DESIGNS]
+    studies = [(design, "fit", options.fits) for design in DESIGNS[:3]]
+    studies += [(design, "fit", options.others) for design in DESIGNS[3:]]
     studies += [(design, "sample", options.posteriors) for design in DESIGNS[:3]]
     rows = []
     with joblib.parallel_config(n_jobs=options.jobs):

@@ -201,6 +201,9 @@ def test_dates_give_the_same_delays_as_numbers():
     fit = bi.Parametric(formula.replace("))", "), unit='days')"), dated, **arguments).fit()
     wanted = bi.Parametric(formula, data, **arguments).fit()
     assert fit.log_likelihood == pytest.approx(wanted.log_likelihood, abs=1e-6)
+    gaps = dated.assign(origin_first=dated["origin_first"].mask(dated.index < 3))
+    fewer = bi.Parametric(formula.replace("))", "), unit='days')"), gaps, missing="drop")
+    assert sum(fewer.counts.values()) == len(data) - 3
     with pytest.raises(bi.DataError, match="holds dates. Add the unit"):
         bi.Parametric(formula, dated, **arguments)
 
@@ -230,8 +233,9 @@ def test_predictions_are_the_populations_unless_among_the_susceptible(kind):
     area = integrate.simpson(fit.survival(NEW, grid)["estimate"], x=grid)
     assert fit.rmst(NEW, 5)["estimate"].item() == pytest.approx(area, rel=1e-5)
     with pytest.warns(bi.ExtrapolationWarning, match="quantile is inf"):
-        early, late = fit.quantile(NEW, [sick / 2, 0.95])["estimate"]
-    assert early < 1e-9 and late == np.inf
+        early, late = fit.quantile(NEW, [sick / 4, 0.95])[BAND].to_numpy()
+    assert (early == 0).all() and (late == np.inf).all()
+    assert fit.cure_fraction({"x": 0.3})["estimate"].item() == pytest.approx(cured)
 
 
 def test_standardised_curves_of_the_susceptible_weigh_subjects_by_that_chance():
@@ -291,6 +295,11 @@ def test_the_cure_formula_takes_smooths_priors_and_likelihood_ratios():
     for family in (bi.Parametric, bi.HEFT):
         smooth = family(formula, data, cure="~ s(x) + s(age)").fit().smooths()
         assert smooth.loc["cure: s(x)", "p"] < 1e-4 < smooth.loc["cure: s(age)", "p"]
+        fit = family(formula, data, cure="~ s(x)").fit()
+        odds = special.logit(fit.cure_fraction({"x": [1, 0]})["estimate"])
+        effect = fit.partial_effect("cure: x", 1, 0)["estimate"].item()
+        assert effect == pytest.approx(odds[0] - odds[1])
+    assert "cure" in fit.plot("partial_effect").get_ylabel()
     priors = {"cure: x": bi.Prior("Normal", mu=2, sigma=0.01)}
     post = laplace(bi.Parametric(formula, data, cure="~ x", priors=priors))
     assert post.coef["cure: x"] == pytest.approx(2, abs=0.03) and abs(post.coef["x"]) < 1
@@ -359,6 +368,56 @@ def test_a_flexible_truncated_curve_says_that_it_is_conditional():
     assert fitted("truncated").warnings == fitted("cure").warnings == []
 
 
+@pytest.mark.parametrize("family", [bi.SplinePH, bi.PiecewisePH, bi.HEFT])
+def test_a_flexible_truncated_curve_falls_to_zero_without_a_jump(family):
+    adults, formula = AIDS[AIDS["adult"] == 1], "Interval(induction - 0.25, induction) ~ 1"
+    fit = quietly(family(formula, adults, right_truncation="truncation").fit)
+    steps = bi.Turnbull(formula, adults, right_truncation="truncation").fit().survival(times=[3, 5])
+    early, middle, *last = fit.survival(times=[3, 5, 7.249, 7.25])["estimate"]
+    assert last == pytest.approx([0, 0], abs=0.002)
+    assert (steps["lower"] < [early, middle]).all() and (steps["upper"] > [early, middle]).all()
+    near = fit.cumulative_hazard(times=[5.1 - 1e-5, 5.1 + 1e-5])["estimate"].diff().iloc[1]
+    assert fit.hazard(times=5.1)["estimate"].item() == pytest.approx(near / 2e-5, rel=1e-6)
+
+
+def test_a_truncated_prevalence_is_that_of_the_curve():
+    fit = model_of("truncated", "prevalent", family=bi.SplinePH).fit()
+    at_zero = fit.survival(NEW, 0)[["estimate", "upper", "lower"]].to_numpy()
+    assert fit.prevalence(NEW)[BAND].to_numpy() == pytest.approx(1 - at_zero, abs=0.005)
+
+
+def test_a_law_that_runs_away_in_one_group_blames_the_truncation():
+    fit = quietly(bi.Parametric("Surv(induction) ~ adult", AIDS, right_truncation="truncation").fit)
+    assert "scale runs away" in fit.warnings[0]
+
+
+@pytest.mark.parametrize("family", [bi.Parametric, bi.SplinePH])
+def test_tests_that_the_model_cannot_explain_are_noticed(family):
+    formula, data, _ = study("tests", "prevalent", n=600)
+
+    def warnings(**rates):
+        fit = quietly(family(formula, data, id="id", **{"specificity": 0.95} | rates).fit)
+        return " ".join(fit.warnings)
+
+    assert "too few positive tests" in warnings(sensitivity=0.85)
+    assert "too few positive tests" in warnings(sensitivity=0.6, prevalent="~ g")
+    assert not warnings(sensitivity=0.85, prevalent="~ g")
+    with pytest.raises(bi.DataError, match="positive on entry.*prevalent=True"):
+        warnings(sensitivity=0.85, specificity=1)
+
+
+def test_notes_say_what_a_user_may_not_have_meant():
+    def printed(model):
+        return " ".join(repr(quietly(model.fit)).split())
+
+    formula, data, arguments = study("tests")
+    doubled = bi.Parametric(formula, pd.concat([data, data.head(1)]), **arguments)
+    assert "id 0 has several tests at one time" in printed(doubled)
+    assert "put 'site' in cure= too" in printed(model_of("cure", "strata"))
+    assert "doubles every 1.73 units" in printed(model_of("origin"))
+    assert "Cure fraction of typical subjects" in printed(model_of("cure"))
+
+
 # Checks, reports and the command line
 
 
@@ -367,6 +426,7 @@ def test_the_checks_follow_a_cure_model():
     uncured = bi.Parametric(*study("cure", n=600)[:2]).fit()
     right, wrong = (bi.check_survival(own)["outside"].mean() for own in (fit, uncured))
     assert wrong > 3 * right
+    assert bi.check_proportional_hazards(model_of("cure", n=200).fit())["p"].notna().all()
     assert bi.check_predictive(fit, random_seed=1).loc["overall", "p"] > 0.05
     assert abs(bi.check_residuals(fit)["martingale"].mean()) < 0.02
     assert bi.check_prior(model_of("cure"), times=14)["estimate"].min() > 0.3
@@ -385,6 +445,7 @@ def test_a_posterior_has_its_loo_predictive_draws_and_round_trip():
     model = model_of("cure", "prevalent")
     post, fit = laplace(model), model.fit()
     assert post.loo().elpd == pytest.approx(fit.log_likelihood - fit.df, abs=1.5)
+    assert post.quantile(NEW, 0.01)[BAND].to_numpy().tolist() == [[0, 0, 0]]
     assert (post.predictive(1)["posterior_predictive"]["time"] == 0).mean() == pytest.approx(
         0.16, abs=0.05
     )
@@ -422,7 +483,7 @@ def test_the_command_line_fits_reports_and_predicts(tmp_path):
 ROWS = pd.DataFrame(
     {"left": [1.0, 2, 0], "right": [2.0, 3, 1], "id": [1, 1, 2], "k": [0, 2, 1], "y": [1, 0, 1]},
     index=[7, 8, 9],
-)
+).assign(said=["neg", "equivocal", "pos"])
 
 
 @pytest.mark.parametrize(
@@ -435,6 +496,7 @@ ROWS = pd.DataFrame(
         ("Tests(right - 2, y)", {"id": "id", "sensitivity": 0.9}, r"before the origin.*9"),
         ("Tests(right, y)", {"id": "id"}, "id 1 has a negative result.*sensitivity="),
         ("Tests(right, y)", {}, "needs id="),
+        ("Tests(right, said)", {"id": "id"}, "'right' or 'said'.*8.*equivocal result"),
         ("Tests(right, y)", {"id": "id", "strata": "k"}, "id 1 has more than one value of 'k'"),
         ("Interval(left, right)", {"sensitivity": 0.9}, "need each test's result"),
         ("CurrentStatus(right, y)", {"sensitivity": 90}, "probability such as 0.95"),
@@ -452,6 +514,16 @@ ROWS = pd.DataFrame(
 def test_bad_input_is_refused_with_its_rows_and_remedy(response, arguments, message):
     with pytest.raises(ValueError, match=message):
         bi.SplinePH(f"{response} ~ 1", ROWS, **arguments)
+
+
+def test_one_cutoff_may_serve_all():
+    start, day = pd.Timestamp("2020-01-01"), pd.Timedelta(days=1)
+    delays = CHILDREN["induction"].to_numpy()
+    data = {"t": delays, "cutoff": 6, "start": start, "onset": start + delays * day}
+    plain, dated = "Surv(t) ~ 1", "Surv(onset, origin=start, unit='days') ~ 1"
+    asked = (plain, "cutoff"), (plain, 6), (dated, "2020-01-07"), (dated, start + 6 * day)
+    found = [bi.Parametric(own, data, right_truncation=end).fit().aic for own, end in asked]
+    assert found == pytest.approx([found[0]] * 4)
 
 
 def test_an_interval_that_runs_past_its_cutoff_ends_there_and_says_so():

@@ -84,7 +84,7 @@ class _Null:
 
 def _null(data: Observations, varying: list[str]) -> _Null:
     rows = data.rows
-    knots = default_nodes(rows, min(int(rows.count) // 10, MAX_KNOTS))[1:-1]
+    knots = default_nodes(data.shaping, min(int(data.shaping.count) // 10, MAX_KNOTS))[1:-1]
     model = SplinePH(
         data.roles.formula, cast(Any, data), knots, varying or None, time_scale="linear"
     )

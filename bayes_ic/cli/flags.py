@@ -79,6 +79,8 @@ def rate(name: str, text: str | None) -> Any:
     """A test's error rate: a number, or a prior."""
     if text is None or "(" not in text:
         return literal(text)
+    if "=" not in text:
+        raise ValueError(f"--{name} is a number, or is written like 'Beta(alpha=90, beta=10)'.")
     return (priors([f"{name}={text}"]) or {})[name]
 
 

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -88,6 +89,16 @@ class Clock:
         """The time that the origin's own date is given."""
         return (self.first_day or 0) / UNITS[self.unit or "days"]
 
+    @cached_property
+    def _starts(self) -> Any:
+        if isinstance(self.origin, pd.Series):
+            return parse_dates(self.origin, self.dayfirst)
+        return parse_dates(pd.Series([self.origin], name="origin"), self.dayfirst).iloc[0]
+
+    def unplaced(self, count: int) -> Array:
+        """Whether each of the rows lacks the date of its origin."""
+        return np.zeros(count, bool) | (self.origin is not None and np.array(pd.isna(self._starts)))
+
     def entries(self, values: pd.Series) -> Array:
         """As ``times``, but whoever enters on the origin's date is at risk from time 0."""
         found = self.times(values)
@@ -105,13 +116,7 @@ class Clock:
                 "holds no durations. Add origin=, or leave unit= out."
             )
         else:
-            origin = self.origin
-            if not isinstance(origin, pd.Series):
-                origin = pd.Series(origin, index=values.index, name="origin")
-            start = parse_dates(origin, self.dayfirst)
-            remedy = "Fill it in, or remove those rows."
-            columns.refuse(start.index, start.isna(), f"{origin.name!r} is missing", remedy)
-            elapsed = parse_dates(values, self.dayfirst) - start
+            elapsed = parse_dates(values, self.dayfirst) - self._starts
         seconds = elapsed.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
         days = seconds / 86_400
         return np.where(days >= 0, days + (self.first_day or 0), days) / UNITS[self.unit]

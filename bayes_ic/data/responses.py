@@ -48,6 +48,8 @@ class Ends:
     kind: str
     #: Any ``counts`` of negatives and positives, and the ``width`` of an origin's window.
     more: dict[str, Array]
+    #: The columns whose absence makes the response missing, in words.
+    needs: str
 
 
 def parse_response(source: str, names: Names) -> Call:
@@ -79,6 +81,7 @@ def read_ends(response: Call, evaluate: Evaluator, closed: str) -> Ends:
     values = [
         _series(evaluate.argument(node), node.text, evaluate.frame) for node in response.arguments
     ]
+    given = [str(own.name) for own in values][-2:]
     coding = options.pop("coding", None)
     coding = coding if coding is None else str(coding).lower()
     entry = None
@@ -122,8 +125,10 @@ def read_ends(response: Call, evaluate: Evaluator, closed: str) -> Ends:
     if coding == "cdisc" and clock.origin is not None and clock.first_day is None:
         notes.append("Times are a day less than CDISC's AVAL. To match it, add first_day=1.")
     names = str(values[0].name), str(values[-1].name)
+    word, needed = (" or ", given) if len(values) == 1 else (" and ", names)
+    needs = word.join(map(repr, dict.fromkeys(needed)))
     doubts = list(dict.fromkeys(evaluate.doubts))
-    return Ends(left, right, names, clock, entry, notes, doubts, response.function, more)
+    return Ends(left, right, names, clock, entry, notes, doubts, response.function, more, needs)
 
 
 def _clock(timing: dict[str, Any], frame: pd.DataFrame) -> tuple[Clock, dict[str, Array]]:

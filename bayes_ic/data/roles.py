@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from datetime import date
 from numbers import Real
 from typing import Any, cast
 
@@ -58,6 +59,8 @@ class Roles:
     def __post_init__(self) -> None:
         if isinstance(self.strata, list | tuple):
             object.__setattr__(self, "strata", tuple(dict.fromkeys(self.strata)) or None)
+        if isinstance(self.right_truncation, Real | date):
+            object.__setattr__(self, "right_truncation", str(self.right_truncation))
 
     @property
     def strata_columns(self) -> tuple[str, ...]:

@@ -33,7 +33,7 @@ def screened(
     (entry, entry_name), weight = _entry(frame, roles, ends), _weights(frame, roles.weights)
     more, gaps = dict(ends.more), _gaps_in_response(ends, roles)
     if roles.right_truncation is not None:
-        cutoffs = columns.column(frame, roles.right_truncation, "right_truncation")
+        cutoffs = _cutoffs(frame, roles.right_truncation)
         more["cutoff"] = ends.clock.times(cutoffs)
         gaps.append(_Gap(repr(cutoffs.name), np.isnan(more["cutoff"]), " For no cutoff, give inf."))
     gaps += [
@@ -59,6 +59,8 @@ def screened(
             kept = sightings.tests_believed(kept, str(roles.id))
     if PREVALENT in roles.parts:
         kept = sightings.with_prevalence(kept)
+    if roles.rates:
+        notes += sightings.check_tests(kept, roles.rates, roles.id)
     if "width" in more:
         kept = sightings.from_first_origin(kept, ends.names)
     kept = _with_closed_ends(kept, ends, entry_name)
@@ -69,12 +71,23 @@ def screened(
     return sightings.with_window(kept) if "width" in more else kept, notes
 
 
+def _cutoffs(frame: pd.DataFrame, given: str) -> pd.Series:
+    """A column, or one time or date for all."""
+    if given not in frame and given[:1].isdigit():
+        return pd.Series(given, index=frame.index, name="right_truncation")
+    return columns.column(frame, given, "right_truncation")
+
+
 def _gaps_in_response(ends: Ends, roles: Roles) -> list[_Gap]:
-    both = " and ".join(repr(name) for name in dict.fromkeys(ends.names))
     neither = np.isnan(ends.left) & np.isnan(ends.right)
-    gaps = [_Gap(f"The response ({both})", neither)]
+    unplaced = ends.clock.unplaced(len(neither))
+    cause = " An unknown or equivocal result counts as missing." * (ends.kind == "Tests")
+    gaps = [
+        _Gap(f"The origin {getattr(ends.clock.origin, 'name', 'origin')!r}", unplaced),
+        _Gap(f"The response ({ends.needs})", neither & ~unplaced, cause),
+    ]
     if "width" in ends.more:
-        gaps.append(_Gap("The origin", np.isnan(ends.more["width"])))
+        gaps.append(_Gap("The origin", np.isnan(ends.more["width"]) & ~unplaced))
     if not roles.first_release:
         cause = (
             " A coded missing value (such as .a), or an expression that gives no number, is not "

@@ -4,6 +4,7 @@ Each function takes the kept rows, checks its own part, and returns them with th
 """
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -83,6 +84,25 @@ def tests_doubted(kept: Kept) -> Kept:
     wrong = np.pad((2 * results - 1).cumsum(axis=1), [(0, 0), (1, 0)])
     cell = np.where(edges[:, 1:] > edges[:, :-1], wrong, np.inf).argmin(axis=1)
     return replace(kept, left=edges[each, cell], right=edges[each, cell + 1])
+
+
+def check_tests(kept: Kept, rates: dict[str, Any], id: str | None) -> list[str]:
+    """Refuse results that the rates cannot give, and note any that may be there twice."""
+    times, results = kept.more["tests"], kept.more["results"]
+    if rates["specificity"] == 1:
+        at_entry = ((times == kept.entry[:, None]) & (results > 0)).any(axis=1)
+        columns.refuse(
+            kept.frame.index,
+            at_entry & ~kept.more.get("maybe_prevalent", np.False_),
+            "A subject tests positive on entry, which a specificity of 1 cannot explain,",
+            "Model cases at time 0 with prevalent=True, give specificity=, or leave them out.",
+        )
+    if not (twice := ((times[:, 1:] == times[:, :-1]) & (times[:, 1:] < np.inf)).any(axis=1)).any():
+        return []
+    return [
+        f"{id} {listed(kept.frame[id][twice], 5)} has several tests at one time. Each counts as an "
+        "independent test, so remove any rows that are copies."
+    ]
 
 
 def with_prevalence(kept: Kept) -> Kept:

@@ -4,6 +4,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Mapping, Sequence
+from datetime import date
 from typing import Any, TypedDict
 
 from bayes_ic import catalogue
@@ -29,7 +30,7 @@ class Shared(TypedDict, total=False):
     cure: str | bool | None
     cure_type: str | None
     prevalent: str | bool | None
-    right_truncation: str | None
+    right_truncation: str | float | date | None
     growth: float | None
     sensitivity: float | Prior | None
     specificity: float | Prior | None
@@ -127,8 +128,9 @@ _LAST = {
         "Likewise, for those who have had the event by time 0. A known case has a right end of 0; "
         "a left end is 0 if the subject was event-free then, and missing if that is not known."
     ),
-    "right_truncation : str, optional": (
-        "The column of cutoffs: rows are in the data only if their event came by then."
+    "right_truncation : str, number or date, optional": (
+        "The column of cutoffs, or one for all: rows are in the data only if their event came by "
+        "then."
     ),
     "growth : float, optional": (
         "The exponential rate at which an uncertain origin becomes more likely within its window."

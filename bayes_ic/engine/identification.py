@@ -17,8 +17,9 @@ from bayes_ic.results.populations import SUSCEPTIBLE, of_population, study_of
 _FOLLOWED = 10
 #: Events have stopped if under this share of them comes after this share of the follow-up.
 _LATE, _MOSTLY = 0.05, 0.75
-#: A truncated law has run away if under this share of it may lie within the cutoffs.
-_SEEN = 0.02
+#: A truncated law has run away if under this share of it may lie within the cutoffs, for this
+#: share of the subjects.
+_SEEN, _SOME = 0.02, 0.1
 #: A prior on an error rate is vague if its SD is above this.
 _VAGUE = 0.1
 _MOST_ROWS = 500
@@ -60,14 +61,19 @@ def _reach(times: Array, rows: Rows) -> float:
     return float(np.quantile(times, 1 - share, weights=rows.weight, method="inverted_cdf"))
 
 
-def _still_to_come(curves: Curves, thetas: Array, rows: Rows, time: float) -> Array:
-    """For each theta, the share of all these subjects' events that comes after the time."""
+def _later(curves: Curves, thetas: Array, rows: Rows, time: float) -> tuple[Array, Array]:
+    """For each theta and some rows: the share of its events after the time, and its weight."""
     some = rows.take(slice(None, None, 1 + len(rows) // _MOST_ROWS))
     own = of_population(curves, SUSCEPTIBLE)
     with np.errstate(all="ignore"):
-        weight = some.weight[:, None] * own.share(thetas, some)
         later = np.exp(-own.cumulative_hazard(thetas, some, np.full((1, 1, 1), time)))
-        return np.asarray((weight * later).sum(axis=(1, 2)) / (weight + 0 * later).sum(axis=(1, 2)))
+        weight = np.broadcast_to(some.weight[:, None] * own.share(thetas, some), later.shape)
+        return later[..., 0], weight[..., 0] / weight.sum(axis=1)
+
+
+def _still_to_come(curves: Curves, thetas: Array, rows: Rows, time: float) -> float:
+    """The share of all these subjects' events that comes after the time."""
+    return float(np.median(np.vecdot(*_later(curves, thetas, rows, time))))
 
 
 def _late_start(rows: Rows, end: float) -> float:
@@ -77,7 +83,7 @@ def _late_start(rows: Rows, end: float) -> float:
 def _no_plateau(curves: Curves, thetas: Array, rows: Rows) -> list[str]:
     end = _reach(rows.left if rows.tests is None else rows.ends, rows)
     start = _late_start(rows, end)
-    late = np.median(_still_to_come(curves, thetas, rows, start))
+    late = _still_to_come(curves, thetas, rows, start)
     if late <= _LATE:
         return []
     return [
@@ -95,23 +101,24 @@ def _beyond_cutoffs(
     if np.isinf(end := _reach(rows.cutoff, rows)):
         return [], []
     if closed:
-        late = np.median(_still_to_come(curves, thetas, rows, start := _late_start(rows, end)))
+        late = _still_to_come(curves, thetas, rows, start := _late_start(rows, end))
         return [], [
             f"Events are still coming where the cutoffs end: {late:.0%} are after {start:.3g}. So "
             "many may come later than any that could be seen, and the curves and quantiles here, "
             "which leave those out, are too early for the whole population."
         ] * bool(late > _LATE)
-    unseen = _still_to_come(curves, thetas, rows, end)
-    if not np.quantile(unseen, 0.95) < 1 - _SEEN:
+    later, weight = _later(curves, thetas, rows, end)
+    if not np.quantile(np.vecdot(~(later < 1 - _SEEN), weight), 0.95) < _SOME:
         return [
             f"The law's scale runs away: under right truncation the data cannot tell how many "
             f"events come after the cutoffs, which end near {end:.3g}, and it may be nearly all. "
             "Only the curve's shape before then is known. Turnbull and SplinePH estimate that."
         ], []
+    unseen = _still_to_come(curves, thetas, rows, end)
     return [], [
-        f"The law puts {np.median(unseen):.0%} of all events after {end:.3g}, where few could have "
+        f"The law puts {unseen:.0%} of all events after {end:.3g}, where few could have "
         "been seen. Only its shape says so; compare other laws."
-    ] * bool(np.median(unseen) > _LATE)
+    ] * bool(unseen > _LATE)
 
 
 def _examined_at_zero(rows: Rows) -> bool:
@@ -139,5 +146,5 @@ def _rough_origins(curves: Curves, theta: Array, rows: Rows, outcome: StudyOutco
         return []
     return [
         f"The hazard changes too sharply for the integral over the origins, which is off by "
-        f"{error:.1g} in a row's log-likelihood. Use a smoother baseline."
+        f"{error:.1g} in a row's log-likelihood. Give fewer knots=, or use Parametric."
     ]

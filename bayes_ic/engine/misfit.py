@@ -1,6 +1,8 @@
 """The patterns in the data under which a fitted curve's limits fall short of their level."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -13,7 +15,7 @@ from bayes_ic.likelihood.likelihood import Likelihood
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.outcomes.interval import IntervalOutcome
 from bayes_ic.results.fitted import Interpretation
-from bayes_ic.results.populations import of_population
+from bayes_ic.results.populations import of_population, study_of
 from bayes_ic.results.unknown_effects import with_effects_drawn
 
 #: The stretches of time in which events are counted end at these shares of them.
@@ -72,34 +74,84 @@ def _p_value(statistic: float, stretches: int, rows: Rows) -> float:
     return float(wald_p(statistic, stretches, degrees_of_freedom(rows)))
 
 
-def misfit(curves: Curves, thetas: Array, rows: Rows) -> list[str]:
-    """Say if events are more or fewer than the curve expects, in some stretches of time."""
-    if rows.sightings:  # the events that were seen are not those that happened
-        return []
-    if isinstance(curves, Regression) and isinstance(curves.outcome, IntervalOutcome):
-        rows = curves.outcome.as_intervals(rows)
-    rows, _ = rows.take(slice(None, None, 1 + len(rows) // _MOST_ROWS)).narrow_as_exact()
-    if not len(edges := _edges(rows)):
-        return []
+def _excess_positives(curves: Curves, thetas: Array, rows: Rows, edges: Array) -> Array:
+    """Each row's positive tests less those expected, in each stretch."""
+    outcome, places = study_of(curves), cast(Regression, curves.base).places
+    assert outcome is not None and outcome.tests is not None and rows.tests is not None
+    rates: dict[str, Any] = outcome.tests.rates | {
+        name: special.expit(thetas[:, places[name], None]) for name in outcome.tests.unknown
+    }
+    taken = np.isfinite(rows.tests)
+    times = np.column_stack([outcome.from_before(rows).entry, np.where(taken, rows.tests, 0.0)])
+    total = curves.cumulative_hazard(thetas, rows, times[None])
+    free = np.exp(total[..., :1] - total[..., 1:])
+    expected = (rates["sensitivity"] * (1 - free) + (1 - rates["specificity"]) * free).mean(axis=0)
+    found = np.zeros((len(rows), len(edges) + 1))
+    cell = np.nonzero(taken)[0], edges.searchsorted(rows.tests[taken])
+    np.add.at(found, cell, (rows.results - expected)[taken])
+    return found
+
+
+def _test_edges(rows: Rows) -> Array:
+    """Tests at time 0 get a stretch of their own."""
+    assert rows.tests is not None
+    times = rows.tests[np.isfinite(rows.tests)]
+    edges = np.quantile(times, _SHARES, method="inverted_cdf")
+    return np.setdiff1d(np.append(edges, times[times == 0]), [times.max()])
+
+
+def _worst_stretch(
+    curves: Curves, thetas: Array, rows: Rows, edges: Array, excess_of: Callable[..., Array]
+) -> tuple[str, float, float] | None:
+    """If the counts depart from the curve: whether it expects too few or too many, and when."""
+    if not len(edges):
+        return None
     drawn, some = with_effects_drawn(curves, thetas.repeat(10, axis=0), np.random.default_rng(0))
     some = thetas if drawn is curves else some
     with np.errstate(all="ignore"):
-        excess = _excess_events(of_population(drawn), some, rows, edges)
+        excess = excess_of(of_population(drawn), some, rows, edges)
         gross, excess = rows.weight @ excess, _beyond_the_fit(curves, thetas, rows, excess)
         total, spread = rows.weight @ excess, _variance(excess, rows)
     if not np.isfinite(spread).all():
-        return []
+        return None
     spread += np.eye(len(total))  # a stretch that has no events still varies by about one
     # Having fitted the curve lowers this statistic or its rank, so the test is conservative.
     if not _p_value(total @ np.linalg.solve(spread, total), len(total), rows) <= _LEVEL:
-        return []
+        return None
     worst = np.argmax(gross**2 / np.diag(spread))
-    low, high = np.r_[curves.origin, edges, rows.last][worst : worst + 2]
-    amiss = "few" if gross[worst] > 0 else "many"
+    low, high = np.r_[curves.origin, edges, max(rows.last, rows.end_points[-1])][worst : worst + 2]
+    return "few" if gross[worst] > 0 else "many", low, high
+
+
+def misfit(curves: Curves, thetas: Array, rows: Rows) -> list[str]:
+    """Say if events are more or fewer than the curve expects, in some stretches of time."""
+    if isinstance(curves, Regression) and isinstance(curves.outcome, IntervalOutcome):
+        rows = curves.outcome.as_intervals(rows)
+    rows = rows.take(slice(None, None, 1 + len(rows) // _MOST_ROWS))
+    if rows.tests is not None:
+        return _misfit_of_tests(curves, thetas, rows)
+    if rows.sightings:  # the events that were seen are not those that happened
+        return []
+    rows, _ = rows.narrow_as_exact()
+    if not (found := _worst_stretch(curves, thetas, rows, _edges(rows), _excess_events)):
+        return []
+    amiss, low, high = found
     return [
         f"The fitted curve does not follow the data: it expects too {amiss} events between "
         f"{low:.3g} and {high:.3g}. Its limits take its shape for granted, and so may miss the "
         "truth. See check_survival, and use a more flexible baseline."
+    ]
+
+
+def _misfit_of_tests(curves: Curves, thetas: Array, rows: Rows) -> list[str]:
+    if not (found := _worst_stretch(curves, thetas, rows, _test_edges(rows), _excess_positives)):
+        return []
+    amiss, low, high = found
+    when = f"between {low:.3g} and {high:.3g}" if high else "at time 0"
+    return [
+        f"The fitted curve does not follow the data: it expects too {amiss} positive tests {when}. "
+        "Check sensitivity= and specificity=; if some had the event at the start, add prevalent=; "
+        "or use a more flexible baseline."
     ]
 
 

@@ -11,6 +11,7 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.roles import CURE, PREVALENT
 from bayes_ic.data.rows import Rows
+from bayes_ic.errors import listed
 from bayes_ic.outcomes.interval import IntervalOutcome
 from bayes_ic.outcomes.origin import UncertainOrigin
 from bayes_ic.outcomes.outcome import Outcome
@@ -32,6 +33,8 @@ def closing_times(rows: Rows, strata: int, cure: bool) -> Array | None:
         if np.isinf(longest).all():
             return None
         found = np.where(np.isinf(longest), np.inf, np.minimum(found, longest))
+    if not cure:
+        return found
     # An exact time has a density, which the law must still have there.
     return np.where(np.isin(found, rows.left[rows.exact]), np.nextafter(found, np.inf), found)
 
@@ -75,8 +78,17 @@ class OutcomeBlocks:
             [Fixed(name, [prior]) for name, prior in priors.items()],
             [Reported(name, {name: [1.0]}, share=True) for name in priors],
             {name: special.logit(rate) for name, rate in typical.items()},
-            _notes(outcome, given),
+            _notes(outcome, given) + _shared_by_strata(data),
         )
+
+
+def _shared_by_strata(data: Observations) -> list[str]:
+    return [
+        f"Strata have baselines of their own, but not shares. For those, put {listed(left_out)} "
+        f"in {name}= too."
+        for name, own in data.design.terms.parts.items()
+        if (left_out := [column for column in data.stratifiers if column not in own.variables])
+    ]
 
 
 def _notes(outcome: StudyOutcome, rates: dict[str, Any]) -> list[str]:
@@ -98,7 +110,10 @@ def _notes(outcome: StudyOutcome, rates: dict[str, Any]) -> list[str]:
         )
     if outcome.origin is not None:
         growth = outcome.origin.growth
-        law = f"changes at the exponential rate {growth:g}" if growth else "is uniform"
+        law = "is uniform"
+        if growth:
+            change = "doubles" if growth > 0 else "halves"
+            law = f"{change} every {np.log(2) / abs(growth):.3g} units of time"
         notes.append(f"Times count from the origin, whose density within its window {law}.")
     if rates:
         said = " and ".join(f"{name} {own}" for name, own in rates.items())

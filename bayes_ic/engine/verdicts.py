@@ -142,5 +142,9 @@ def rounded_times(data: Observations) -> list[str]:
         f"The exact times are heavily tied: {rows.copies @ rows.exact:,.0f} events share "
         f"{len(times):,} values. Times counted in whole cycles, visits or years are intervals, and "
         f"taking them for exact biases the curves. If t means (t - {unit}, t], write "
-        f"Interval(np.where(event == 1, t - {unit}, t), np.where(event == 1, t, np.inf))."
+        + (
+            f"Interval(t - {unit}, t)."
+            if rows.exact.all()
+            else f"Interval(np.where(event == 1, t - {unit}, t), np.where(event == 1, t, np.inf))."
+        )
     ]

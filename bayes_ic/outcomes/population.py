@@ -33,6 +33,11 @@ class Population:
     #: otherwise pass for a cured share, or put any share of its events beyond every cutoff.
     closing: Array | None = None
 
+    @property
+    def conditional(self) -> bool:
+        """Whether its curves are those of the subjects whose event comes by the closing time."""
+        return self.closing is not None and not self.cure
+
     def ended(self, stratum: Array, times: Array) -> Array:
         return times >= (np.inf if self.closing is None else self.closing[stratum])
 

@@ -60,9 +60,11 @@ class StudyOutcome(Outcome):
         return replace(rows, left=left, entry=np.where(rows.entry == 0, BEFORE, rows.entry))
 
     def _opened(self, stratum: Array, ends: Array) -> Array:
-        """With nobody cured, an interval that reaches the law's end holds all that is left."""
-        if self.population.cure:
-            return ends
+        """A cutoff at or beyond the law's end hides nothing.
+
+        Truncated data hardly show what share of a flexible law lies beyond them. This settles it
+        near 0, as a penalty would, and predictions leave that share out.
+        """
         return np.where(self.population.ended(stratum, ends), np.inf, ends)
 
     def _closed(self, cells: Cells, rows: Rows) -> Cells:
@@ -80,10 +82,11 @@ class StudyOutcome(Outcome):
         if self.origin is not None and rows.window is not None:
             wide, own = rows.where(rows.window[:, 0] > 0)
             sums = [self.origin.cells(own)]
-            if rows.cutoff is not None or rows.window[:, 2].any():
+            if rows.cutoff is not None:
+                sums.append(self._closed(self.origin.windows(own), own))
+            elif rows.window[:, 2].any():
                 sums.append(self.origin.windows(own))
-            readings = [self._closed(cells, own).log_sum(own, reader) for cells in sums]
-            yield Contribution(wide, _ratio, readings)
+            yield Contribution(wide, _ratio, [cells.log_sum(own, reader) for cells in sums])
             index, rows = rows.where(rows.window[:, 0] == 0)
         for plain in self._of_intervals(rows, reader):
             yield replace(plain, index=index[plain.index])
@@ -93,7 +96,6 @@ class StudyOutcome(Outcome):
             yield from self.intervals.contributions(rows, reader)
             return
         cutoff = self._opened(rows.stratum, rows.cutoff)
-        rows = replace(rows, right=self._opened(rows.stratum, rows.right))
         for plain in self.intervals.contributions(rows, reader):
             own = Cells.one_each(rows.entry[plain.index], cutoff[plain.index])
             chance = own.chances(rows.take(plain.index), reader)

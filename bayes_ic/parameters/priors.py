@@ -101,7 +101,7 @@ class Prior:
         if distribution not in _KINDS:
             raise ValueError(
                 f"There is no prior {distribution!r}.{suggestion(str(distribution), _KINDS)} "
-                f"The choices are {listed(_KINDS)}; for another, extend to_pymc()."
+                f"The choices are {listed(_KINDS, 20)}; for another, extend to_pymc()."
             )
         kind = _KINDS[distribution]
         values: dict[str, Any] = kind.parameters | parameters

@@ -74,6 +74,7 @@ def plot_curves(
 
 def plot_effect(
     fitted: Fitted,
+    part: str,
     shown: pd.DataFrame,
     reference: pd.DataFrame,
     tables: list[pd.DataFrame],
@@ -85,7 +86,8 @@ def plot_effect(
     from bayes_ic.plots.forest import draw_forest
 
     data, term = fitted.data, shown.columns[0]
-    ratio = f"{EFFECTS[fitted.description.effect].ratio} against {in_words(reference[[term]], 0)}"
+    ratio = f"Odds ratio ({part})" if part else EFFECTS[fitted.description.effect].ratio
+    ratio += f" against {in_words(reference[[term]], 0)}"
     if term in data.design.levels:
         if look != Look(look.label, look.levels[:1]):
             raise ValueError(

@@ -154,10 +154,11 @@ class PlotMethods(ABC):
     ) -> Any:
         fitted = self._forecaster.described
         term = term or term_effects.only_term(fitted.data)
+        part, _ = term_effects.located(fitted.data, term)
         shown, base = term_effects.settings(self._forecaster, term, None, reference, newdata)
         effect = partial(self.partial_effect, term, None, reference, newdata=newdata)
         tables = [effect(level=own) for own in look.levels]
-        return drawing.plot_effect(fitted, shown, base, tables, ax, look)
+        return drawing.plot_effect(fitted, part, shown, base, tables, ax, look)
 
     def _plot_forest(self, ax: Any, look: Look) -> "Axes":
         from bayes_ic.plots.forest import draw_forest

@@ -1,6 +1,6 @@
 """The curves of a population that has cured or prevalent members, or whose law is made to end."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import cast
 
 import numpy as np
@@ -28,7 +28,11 @@ def among(curves: Curves, who: str = EVERYONE) -> Curves:
     """From a hazard's own curves, those of everyone or of the susceptible."""
     if (outcome := study_of(curves)) is None:
         return curves
-    return (_Susceptible if who == SUSCEPTIBLE else _Everyone)(curves, outcome.population)
+    population = outcome.population
+    kind = _Susceptible if who == SUSCEPTIBLE else _Everyone
+    if population.conditional:
+        return _ByClosing(kind(curves, replace(population, closing=None)), population)
+    return kind(curves, population)
 
 
 def of_population(curves: Curves, who: str = EVERYONE) -> Curves:
@@ -84,7 +88,7 @@ class _Everyone(_OfPopulation):
     def log_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
         own = self.inner.log_hazard(theta, subjects, times)
         if not self.population.cure:
-            return np.where(self._ended(subjects, times), np.nan, own)
+            return own
         cured, total = _log_odds(self, CURE, theta, subjects), self._own(theta, subjects, times)
         return np.asarray(self.population.log_hazard(ARRAYS, cured, total, own))
 
@@ -120,6 +124,31 @@ class _Susceptible(_OfPopulation):
 
 
 @dataclass(frozen=True)
+class _ByClosing(_OfPopulation):
+    """Under right truncation: those whose event comes by the closing time."""
+
+    def _log_chance_left(self, theta: Array, subjects: Subjects, total: Array | float) -> Array:
+        """Of an event by then, for those who are free of it where H is ``total``."""
+        assert self.population.closing is not None
+        closing = self.population.closing[subjects.stratum][None, :, None]
+        at_end = self.inner.cumulative_hazard(theta, subjects, np.nan_to_num(closing, posinf=1.0))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            found = ARRAYS.log_chance(np.fmax(at_end - total, 0.0))
+        return np.where(np.isinf(closing), 0.0, found)
+
+    def cumulative_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
+        total = self.inner.cumulative_hazard(theta, subjects, times)
+        at_start, left = (self._log_chance_left(theta, subjects, own) for own in (0.0, total))
+        return np.asarray(total + (at_start - left))
+
+    def log_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
+        total = self.inner.cumulative_hazard(theta, subjects, times)
+        found = self.inner.log_hazard(theta, subjects, times)
+        found = found - self._log_chance_left(theta, subjects, total)
+        return np.where(self._ended(subjects, times), np.nan, found)
+
+
+@dataclass(frozen=True)
 class Share(Derived):
     """A survival that is always the cured or the prevalent share, so that it averages alike."""
 
@@ -127,6 +156,9 @@ class Share(Derived):
 
     def cumulative_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
         level = ARRAYS.softplus(-_log_odds(self, self.part, theta, subjects))
+        if (outcome := study_of(self)) is not None and outcome.population.conditional:
+            at_zero = of_population(self.inner).cumulative_hazard(theta, subjects, 0 * times)
+            return np.asarray(-ARRAYS.log_chance(at_zero))
         return np.asarray(level * np.ones(times.shape[-1]))
 
     def log_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:

@@ -98,7 +98,8 @@ def _log_hazard_slope(curves: Curves, theta: Array, who: Subjects, at: Array, la
 
 def _log_quantile(curves: Curves, theta: Array, who: Subjects, at: Array, last: float) -> Array:
     low, high = np.full((1, 1, 1), last / REACH), np.full((1, 1, 1), last * REACH)
-    return np.log(invert(curves, theta, who, -np.log1p(-at)[None, None], low, high))
+    found = invert(curves, theta, who, -np.log1p(-at)[None, None], low, high)
+    return np.where(found < 2 * low, -np.inf, np.log(found))  # as among prevalent cases
 
 
 def _logit_mean(curves: Curves, theta: Array, who: Subjects, at: Array, last: float) -> Array:

@@ -21,6 +21,7 @@ from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.forecaster import Forecaster
 from bayes_ic.results.plot_methods import PlotMethods
 from bayes_ic.results.prediction_methods import PredictionMethods
+from bayes_ic.results.quantities import QUANTITIES, SHARES
 from bayes_ic.results.term_methods import TermMethods
 from bayes_ic.results.unknown_effects import with_effects_drawn
 from bayes_ic.storage.netcdf import netcdf_bytes
@@ -235,6 +236,10 @@ class Result(PredictionMethods, TermMethods, PlotMethods):
             found.append(Section("Smooth terms", [line], smooths))
         if len(parameters := self.parameters()):
             found.append(parameter_section(parameters))
+        for quantity, part in SHARES.items():
+            if part in self._fitted.data.parts:
+                title = f"{QUANTITIES[quantity].label} of typical subjects"
+                found.append(Section(title, [], getattr(self, quantity)().set_index("row")))
         found += self._sections()
         if interpretation.notes:
             found.append(Section("Notes", interpretation.notes))

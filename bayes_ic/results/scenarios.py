@@ -95,6 +95,7 @@ def scenario(
             f"There is no option {listed(unknown)}; there are {listed(Options.__annotations__)}."
         )
     data = fitted.data
+    who = _whose(data, options)
     paths = options.get("paths")
     standardise = bool(options.get("standardise"))
     if (paths is not None or isinstance(newdata, Paths)) and not fitted.description.follows_paths:
@@ -111,10 +112,13 @@ def scenario(
         subjects = replace(stand_ins, group=np.arange(len(shown))[:, None])
         members = [population.members for population in populations]
     else:
+        if isinstance(who, ShareOf) and newdata is not None and not isinstance(newdata, Paths):
+            own_terms = data.design.terms.parts[who]
+            others = new.typical(data).drop(columns=own_terms.variables, errors="ignore")
+            newdata = new.filled(columns.as_frame(newdata, "newdata"), others)
         shown, subjects = new.encode(data, newdata, paths)
         members = [subjects]
 
-    who = _whose(data, options)
     if isinstance(who, ShareOf):
         share: Curves = Share(fitted.curves, str(who))
         share = Standardised(share, populations) if standardise else share

@@ -71,8 +71,13 @@ class SmoothPredictor(Predictor):
         """The times at which the survival curve's limits cross the share."""
         point = Predictor(self.data, self.curves, Point(self.uncertainty.theta))
         estimate = point.unbounded_band("quantile", subjects, q, level)[0]
-        start = np.minimum(estimate, np.log(self.last * REACH))
+        start = np.clip(estimate, np.log(self.last / REACH), np.log(self.last * REACH))
         lower, upper = (self._crossing(subjects, start, q, level, side) for side in (-1, 1))
+        # A limit that never left the search's bound is at the same end as the estimate.
+        lower, upper = (
+            np.where(np.isinf(estimate) & (abs(own - start) < 0.01), estimate, own)
+            for own in (lower, upper)
+        )
         return estimate, lower, np.maximum(upper, estimate)
 
     def _crossing(

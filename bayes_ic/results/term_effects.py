@@ -46,29 +46,45 @@ def _partners(data: Observations, name: str) -> list[str]:
 
 
 def smoothed(data: Observations) -> list[str]:
-    """The numbers in the data that some smooth is a function of."""
-    used = [name for own in data.design.terms.smooths for name in own.covariate.columns]
-    return [name for name in dict.fromkeys(used) if name not in data.design.levels]
+    """The numbers in the data that some smooth is a function of, named as ``located`` reads."""
+    used = [
+        block_name(part, name)
+        for part, own in ({MAIN: data} | data.parts).items()
+        for smooth in own.design.terms.smooths
+        for name in smooth.covariate.columns
+        if name not in own.design.levels
+    ]
+    return list(dict.fromkeys(used))
+
+
+def _every_term(data: Observations) -> dict[str, tuple[str, str]]:
+    return {
+        block_name(part, name): (part, name)
+        for part, own in (data.parts | {MAIN: data}).items()
+        for name in replace(own.design.terms, parts={}).variables
+    }
+
+
+def located(data: Observations, term: str) -> tuple[str, str]:
+    """The part and the column that a name such as "age" or "cure: age" stands for."""
+    choose("term", term, list(every := _every_term(data)))
+    return every[term]
 
 
 def only_term(data: Observations) -> str:
-    if len(found := smoothed(data) or data.design.terms.variables) != 1:
+    if len(found := smoothed(data) or list(_every_term(data))) != 1:
         raise ValueError(f"Give term=, the covariate to draw: {listed(found) or 'there is none'}.")
     return found[0]
 
 
 def settings(
-    source: Forecaster, name: str, at: ArrayLike | None, reference: Any, others: Table | None
+    source: Forecaster, term: str, at: ArrayLike | None, reference: Any, others: Table | None
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The covariate's values beside those that modify its effect; and the same at its reference."""
+    part, name = located(source.described.data, term)
     data, usual = source.described.data, source.typical().iloc[:1]
+    data = data.parts.get(part, data)
     design = data.design
-    choose("term", name, design.terms.variables)
-    if name not in replace(design.terms, parts={}).variables:
-        raise DataError(
-            f"{name!r} is only in {' or '.join(design.parts)}=, and a partial effect is that of "
-            "the main formula. Give its values to cure_fraction() or prevalence()."
-        )
     partners = _partners(data, name)
     if others is None:
         shown = [design.levels.get(own, usual[own]) for own in partners]
@@ -114,12 +130,15 @@ def smooth_places(regression: Regression) -> dict[str, slice]:
     }
 
 
-def differences(fitted: Fitted, shown: pd.DataFrame, reference: pd.DataFrame) -> ReportedTable:
+def differences(
+    fitted: Fitted, term: str, shown: pd.DataFrame, reference: pd.DataFrame
+) -> ReportedTable:
     """The predictor at each setting less that at its reference, which is linear in theta."""
-    data, meaning, name = fitted.data, fitted.interpretation, shown.columns[0]
+    part, name = located(fitted.data, term)
+    data, meaning = fitted.data.parts.get(part, fitted.data), fitted.interpretation
     design, coefficients = data.design, meaning.coefficients
     varies = any(design.names[at] in meaning.averaged for at in design.columns_of(name))
-    if varies or fitted.description.effect == "hazard":
+    if (varies and part == MAIN) or fitted.description.effect == "hazard":
         raise DataError(
             f"In this model the effect of {name!r} may change with time. Use "
             "contrast('hazard', a, b, kind='ratio')."
@@ -128,11 +147,12 @@ def differences(fitted: Fitted, shown: pd.DataFrame, reference: pd.DataFrame) ->
         design.matrix(design.clean(new.completed(data, own))) for own in (shown, reference)
     )
     change = here - there
-    own = [coefficients.names.index(column) for column in design.names]
+    own = [coefficients.names.index(block_name(part, column)) for column in design.names]
     matrix = np.zeros((len(change), len(fitted.uncertainty.theta)))
     matrix[:, : coefficients.matrix.shape[1]] = change[:, : len(own)] @ coefficients.matrix[own]
     for smooth in design.extras.smooths:
-        matrix[:, smooth_places(fitted.regression)[smooth.name]] = change[:, smooth.columns]
+        place = smooth_places(fitted.regression)[block_name(part, smooth.name)]
+        matrix[:, place] = change[:, smooth.columns]
     offset = design.extras.offset
     known = np.zeros(len(change)) if offset is None else change[:, offset]
     width = 1 + np.flatnonzero(matrix.any(axis=0)).max(initial=0)

@@ -49,7 +49,8 @@ class TermMethods(ABC):
         Parameters
         ----------
         term : str
-            A column of the data, such as "age" for ``s(age)`` or ``log(age)``.
+            A column of the data, such as "age" for ``s(age)`` or ``log(age)``. For its effect on
+            the log odds of a share, write "cure: age" or "prevalent: age".
         at : value or sequence, optional
             By default, 101 values over the data's range; or every value, if there are few.
         reference : value, optional
@@ -75,7 +76,7 @@ class TermMethods(ABC):
         [0.8, 1.3]
         """
         shown, base = term_effects.settings(self._forecaster, term, at, reference, newdata)
-        table = self._table_of(lambda own: term_effects.differences(own, shown, base), level)
+        table = self._table_of(lambda own: term_effects.differences(own, term, shown, base), level)
         return beside(shown, table[EFFECT_COLUMNS].reset_index(drop=True))
 
     def smooths(self) -> pd.DataFrame:
