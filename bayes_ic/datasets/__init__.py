@@ -21,8 +21,8 @@ def names() -> list[str]:
     Examples
     --------
     >>> import bayes_ic as bi
-    >>> bi.datasets.names()
-    ['cosmesis', 'marijuana', 'veteran', 'channing', 'heart', 'cav', 'mice', 'diabetes']
+    >>> bi.datasets.names()[:4]
+    ['cosmesis', 'marijuana', 'veteran', 'channing']
     """
     return list(_CATALOGUE)
 

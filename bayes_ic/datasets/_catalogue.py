@@ -60,14 +60,6 @@ CATALOGUE = {
         "derived from R package msm 1.7, 'cav'",
         "GPL (>= 2)",
     ),
-    "aids_transfusion": Entry(
-        "Years of induction, from infection by transfusion to AIDS, of 258 adults and 37 children, "
-        "in quarters. They are in the data only if diagnosed within 8 years of April 1978, from "
-        "which infected is counted; use right_truncation='truncation'.",
-        "Lagakos, Barraj and De Gruttola (1988), Biometrika 75, 515-523",
-        "R package KMsurv 0.1-5, 'aids'",
-        "GPL (>= 3)",
-    ),
     "mice": Entry(
         "Days to lung tumour in 144 mice, each examined once (current status), kept in a "
         "conventional (ce) or germ-free (ge) environment.",
@@ -81,5 +73,13 @@ CATALOGUE = {
         "Python package lifelines 0.30.3, 'load_diabetes'; the values are those of icenReg's "
         "IR_diabetes",
         "MIT (lifelines); LGPL 2 (icenReg)",
+    ),
+    "aids_transfusion": Entry(
+        "Years of induction, from infection by transfusion to AIDS, of 258 adults and 37 children, "
+        "in quarters. They are in the data only if diagnosed within 8 years of April 1978, from "
+        "which infected is counted; use right_truncation='truncation'.",
+        "Lagakos, Barraj and De Gruttola (1988), Biometrika 75, 515-523",
+        "R package KMsurv 0.1-5, 'aids'",
+        "GPL (>= 3)",
     ),
 }

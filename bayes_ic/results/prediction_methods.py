@@ -422,7 +422,7 @@ class PredictionMethods:
             How many to give, as one chain. By default all that there are, or 4,000 normal ones.
         random_seed : int or numpy.random.Generator, default 0
             For a normal law.
-        given, standardise, paths, frailty, simultaneous
+        given, standardise, paths, frailty, among, simultaneous
             As for ``survival``; but ``simultaneous`` is refused, since each draw is a whole curve.
 
         Returns

@@ -58,6 +58,8 @@ _RETAGGED: dict[str, tuple[str, dict[str, str]]] = {
     "Variable": ("hare_covariate", {}),
     "Factor": ("hare_factor", {}),
 }
+#: The fields that some of those lacked.
+_ADDED: dict[str, Fields] = {"step_errors": {"centring": None}, "reported": {"share": False}}
 
 
 def upgraded(contents: Fields) -> Tagged:
@@ -94,7 +96,7 @@ def _retagged(value: Any) -> Any:
         return Tagged("step_curves", {k: v for k, v in value.fields.items() if k != "side"})
     tag, names = _RETAGGED[value.tag]
     fields = {names.get(k, k): _retagged(v) for k, v in value.fields.items()}
-    return Tagged(tag, fields | {"centring": None} if tag == "step_errors" else fields)
+    return Tagged(tag, fields | _ADDED.get(tag, {}))
 
 
 def _data(contents: Fields, ties_matter: bool) -> tuple[Observations, list[str]]:
@@ -174,7 +176,7 @@ def _regression(curves: Tagged, data: Observations) -> Tagged:
             Tagged("sampled_effects", {"groupings": as_plain(data.groupings), "levels": [groups]}),
         )
     cells = old["grid"].fields["nodes"] if curves.tag == "MassCurves" else None
-    parts = {"": Tagged("part", {"terms": tuple(terms), "hazard": hazard})}
+    parts = {"": Tagged("part", {"terms": tuple(terms), "hazard": hazard, "first": 0})}
     outcome = Tagged("interval_outcome", {"cells": cells})
     return Tagged("regression", {"parts": parts, "outcome": outcome})
 
