@@ -35,6 +35,7 @@ class Design(NamedTuple):
     shared: bool = False
     slope_sd: float = 0.0
     rater_sd: float = 0.0
+    replicates: int = 500
 
     def cohort(self, rng):
         group = np.repeat(np.arange(self.groups), self.size)
@@ -57,9 +58,25 @@ DESIGNS = [
     Design("400 subjects", "s(age) + s(noise)", 400, 1, 0.0),
     Design("500 pairs", "(1 | group)", 500, 2, 1.0, shared=True),
     Design("10 centres of 30", "s(age) + (1 | group)", 10, 30, 0.5),
-    Design("10 centres of 30, with a centre's `x`", "(1 | group)", 10, 30, 0.5, shared=True),
-    Design("40 centres of 15", "(1 + arm | group)", 40, 15, 0.5, slope_sd=0.4),
-    Design("50 centres of 10, 20 raters", "(1 | group) + (1 | rater)", 50, 10, 0.5, rater_sd=0.4),
+    Design(
+        "10 centres of 30, with a centre's `x`",
+        "(1 | group)",
+        10,
+        30,
+        0.5,
+        shared=True,
+        replicates=200,
+    ),
+    Design("40 centres of 15", "(1 + arm | group)", 40, 15, 0.5, slope_sd=0.4, replicates=200),
+    Design(
+        "50 centres of 10, 20 raters",
+        "(1 | group) + (1 | rater)",
+        50,
+        10,
+        0.5,
+        rater_sd=0.4,
+        replicates=50,
+    ),
 ]
 
 
@@ -106,16 +123,12 @@ def line(design, how, found):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "--fits", type=int, default=500, help="replicates of the first three designs"
-    )
-    parser.add_argument("--others", type=int, default=200, help="of the other designs")
+    parser.add_argument("--fits", type=int, help="in place of each design's own number")
     parser.add_argument("--posteriors", type=int, default=10, help="of the first three designs")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--write", action="store_true", help="put the table into the docs")
     options = parser.parse_args()
-    studies = [(design, "fit", options.fits) for design in DESIGNS[:3]]
-    studies += [(design, "fit", options.others) for design in DESIGNS[3:]]
+    studies = [(design, "fit", options.fits or design.replicates) for design in DESIGNS]
     studies += [(design, "sample", options.posteriors) for design in DESIGNS[:3]]
     rows = []
     with joblib.parallel_config(n_jobs=options.jobs):

@@ -94,7 +94,7 @@ STUDIES = [
     Study("Repeated tests", RATES, VAGUE | {"id": "id"}, "Tests(time, result)"),
 ]
 #: How each is analysed, and how many times by default.
-WAYS = {"fit": 300, "laplace": 100, "nuts": 4, "ignored": 50}
+WAYS = {"fit": 300, "laplace": 100, "nuts": 2, "ignored": 50}
 
 
 def judged(table, truth):

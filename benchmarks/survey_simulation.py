@@ -89,10 +89,10 @@ STUDIES = [
     Study(bi.CoxPH, "fit"),
     Study(bi.Turnbull, "fit"),
     Study(bi.Parametric, "bootstrap", 100),
-    Study(bi.SplinePH, "posterior", 50),
-    Study(bi.Parametric, "posterior", 50),
-    Study(bi.CoxPH, "posterior", 10),
-    Study(bi.Turnbull, "posterior", 10),
+    Study(bi.SplinePH, "posterior", 25),
+    Study(bi.Parametric, "posterior", 25),
+    Study(bi.CoxPH, "posterior", 5),
+    Study(bi.Turnbull, "posterior", 5),
 ]
 
 

@@ -225,7 +225,7 @@ def test_a_check_is_a_table_that_keeps_users_text_as_text():
 def test_what_cannot_be_checked_is_refused(veteran):
     with pytest.raises(bi.DataError, match="column that the model uses"):
         bi.check_survival(veteran, "trt")
-    with pytest.raises(bi.DataError, match="no terms to test"):
+    with pytest.raises(bi.DataError, match="no coefficients to test"):
         bi.check_proportional_hazards(bi.Turnbull(ALONE, mixed()).fit())
     with pytest.raises(ValueError, match="no priors"):
         bi.check_sensitivity(veteran)

@@ -190,7 +190,8 @@ def test_unknown_and_unhonoured_arguments():
 @pytest.mark.parametrize("name", bi.datasets.names())
 def test_bundled_data_load_with_credit_and_terms(name):
     data = bi.datasets.load(name)
-    assert (data["left"] <= data["right"]).all()
+    earlier, later = ("induction", "truncation") if "aids" in name else ("left", "right")
+    assert (data[earlier] <= data[later]).all()
     assert "Credit: " in bi.datasets.describe(name)
     assert "Terms: " in bi.datasets.describe(name)
     assert not len(data.select_dtypes("str").columns)

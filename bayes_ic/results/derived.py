@@ -217,7 +217,7 @@ class Averaging(Derived):
         return self._curve(theta, subjects, times, hazard=True)
 
 
-class Population(NamedTuple):
+class Members(NamedTuple):
     """Distinct subjects, and the share of the whole that each stands for."""
 
     members: Subjects
@@ -228,7 +228,7 @@ class Population(NamedTuple):
 class Standardised(Averaging):
     """The mean survival of a population. A subject's ``group`` says which it stands for."""
 
-    populations: list[Population]
+    populations: list[Members]
 
     def _curve(self, theta: Array, subjects: Subjects, times: Array, hazard: bool) -> Array:
         assert subjects.group is not None

@@ -14,7 +14,7 @@ from bayes_ic.data.roles import CURE, PREVALENT
 from bayes_ic.inference.survey import degrees_of_freedom, effective_count
 
 
-class Effect(NamedTuple):
+class EffectWords(NamedTuple):
     """The words for a kind of coefficient, for its exponential, and for how to read it."""
 
     coefficient: str
@@ -23,15 +23,19 @@ class Effect(NamedTuple):
 
 
 EFFECTS = {
-    "ph": Effect("log hazard ratio", "Hazard ratio", "positive means earlier events"),
-    "po": Effect(
+    "ph": EffectWords("log hazard ratio", "Hazard ratio", "positive means earlier events"),
+    "po": EffectWords(
         "log odds ratio", "Odds ratio", "of having had the event, so positive means earlier events"
     ),
-    "aft": Effect("log time ratio", "Time ratio", "positive means longer event-free times"),
-    "hazard": Effect("log hazard coefficient", "exp(coefficient)", "one for each basis function"),
-    "none": Effect("none", "Ratio", ""),
-    CURE: Effect("log odds ratio of cure", "Odds ratio of cure", "positive means more are cured"),
-    PREVALENT: Effect(
+    "aft": EffectWords("log time ratio", "Time ratio", "positive means longer event-free times"),
+    "hazard": EffectWords(
+        "log hazard coefficient", "exp(coefficient)", "one for each basis function"
+    ),
+    "none": EffectWords("none", "Ratio", ""),
+    CURE: EffectWords(
+        "log odds ratio of cure", "Odds ratio of cure", "positive means more are cured"
+    ),
+    PREVALENT: EffectWords(
         "log odds ratio of prevalence",
         "Odds ratio of prevalence",
         "positive means more had the event by time 0",

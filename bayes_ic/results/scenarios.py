@@ -17,7 +17,7 @@ from bayes_ic.data.rows import UNKNOWN, Subjects
 from bayes_ic.data.times import snapped
 from bayes_ic.errors import DataError, choose, listed
 from bayes_ic.likelihood.curves import Curves
-from bayes_ic.results.derived import AlongPaths, Given, Population, Standardised
+from bayes_ic.results.derived import AlongPaths, Given, Members, Standardised
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.populations import EVERYONE, SUSCEPTIBLE, Share, among
 from bayes_ic.results.predictions import SAME_TIME, Predictor, beside
@@ -204,7 +204,7 @@ def _with_effects(
     return replace(predictor, curves=curves, uncertainty=with_normals(errors, curves.normals))
 
 
-def _populations(data: Observations, newdata: NewData) -> tuple[pd.DataFrame, list[Population]]:
+def _populations(data: Observations, newdata: NewData) -> tuple[pd.DataFrame, list[Members]]:
     """For each row of settings, the sample's distinct subjects with those settings imposed."""
     if newdata is not None:
         settings = new.check_setting(data, newdata, "newdata").reset_index(drop=True)
@@ -225,7 +225,7 @@ def _populations(data: Observations, newdata: NewData) -> tuple[pd.DataFrame, li
     for at in range(len(settings)):
         imposed = sample.assign(**{name: settings[name].iloc[at] for name in settings})
         _, members = new.encode(data, imposed)
-        populations.append(Population(members, share))
+        populations.append(Members(members, share))
     return settings, populations
 
 

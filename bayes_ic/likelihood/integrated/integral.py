@@ -9,13 +9,13 @@ from scipy import sparse
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.likelihood.integrated.differenced import DifferencedExpansion, DifferencedTerms
-from bayes_ic.likelihood.integrated.modes import AnyTermsAt, Membership, Mode, find_mode
-from bayes_ic.likelihood.integrated.terms import Expansion, ShiftedTerms
+from bayes_ic.likelihood.integrated.modes import AnyTermsAt, EffectsMode, Membership, find_mode
+from bayes_ic.likelihood.integrated.terms import ShiftedTerms, ShiftExpansion
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.numerics.objective import Derivatives
 from bayes_ic.terms.integrated import SPREAD, IntegratedEffects
 
-type AnyExpansion = Expansion | DifferencedExpansion
+type AnyExpansion = ShiftExpansion | DifferencedExpansion
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Conditional:
     #: L, and each row's multipliers times it.
     root: Array
     loadings: Array
-    mode: Mode
+    mode: EffectsMode
 
 
 class Integral(ABC):

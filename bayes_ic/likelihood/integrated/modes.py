@@ -150,7 +150,7 @@ class Curvature:
 
 
 @dataclass(frozen=True)
-class Mode:
+class EffectsMode:
     effects: Array
     #: The log of the rows' likelihood times the effects' density, less its constant.
     value: float
@@ -159,7 +159,7 @@ class Mode:
 
 def find_mode(
     terms: AnyTermsAt, members: Membership, loadings: Array, start: Array, tolerance: float
-) -> Mode | None:
+) -> EffectsMode | None:
     """By Newton's method, until no step exceeds ``tolerance`` standard errors. None if it fails."""
 
     def at(effects: Array) -> tuple[float, Array]:
@@ -181,7 +181,7 @@ def find_mode(
                 return None
         step = curvature.solve(slope)
         if is_concave and np.abs(step * slope).max() < tolerance**2:
-            return Mode(effects, value, curvature)
+            return EffectsMode(effects, value, curvature)
         for _ in range(30):
             reached, there = at(effects + step)
             if reached >= value - 1e-12 * abs(value):

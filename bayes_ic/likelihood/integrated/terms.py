@@ -67,7 +67,7 @@ class TermsAt:
             found[0:1, part], (found[1:2, part], found[2:, part]) = jet.value, along(jet, own)
         return found
 
-    def expanded(self, shifts: Array) -> "Expansion":
+    def expanded(self, shifts: Array) -> "ShiftExpansion":
         terms = self._terms
         if terms.regression.hazard.takes_alternatives:
             jets = self._jets(shifts)
@@ -75,7 +75,9 @@ class TermsAt:
             in_a_row = np.concatenate([shifts[:, part].ravel() for part in terms.parts])
             jets = terms.repeated(len(shifts)).at(self.theta)._jets(in_a_row[None])  # noqa: SLF001
         series = [ShiftedSeries(jet, shift) for jet, shift in jets]
-        return Expansion(list(zip(series, terms.parts, strict=True)), len(shifts), len(self.theta))
+        return ShiftExpansion(
+            list(zip(series, terms.parts, strict=True)), len(shifts), len(self.theta)
+        )
 
 
 def _like(values: Array, series: ShiftedSeries) -> Array:
@@ -83,7 +85,7 @@ def _like(values: Array, series: ShiftedSeries) -> Array:
     return values.reshape(series.value.shape)
 
 
-class Expansion:
+class ShiftExpansion:
     """The terms' derivatives in theta and in the shift. Weights are (alternatives, rows)."""
 
     def __init__(self, series: list[tuple[ShiftedSeries, slice]], count: int, size: int) -> None:
