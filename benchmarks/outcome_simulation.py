@@ -30,10 +30,14 @@ class Study(NamedTuple):
     truth: dict
     arguments: dict
     response: str = PLAIN
+    posteriors: int = 100
 
     @property
     def share(self):
         return next((name for name in ("cure", "prevalent") if name in self.truth), None)
+
+    def replicates(self, way):
+        return {"fit": 300, "laplace": self.posteriors, "nuts": 0, "ignored": 50}[way]
 
     def tables(self, rng):
         """A row for each subject, and one for each test."""
@@ -84,17 +88,18 @@ STUDIES = [
         {"origin": 2.0, "growth": 0.5},
         {"growth": 0.5},
         "Interval(left, right, origin=(origin_first, origin_last))",
+        posteriors=25,
     ),
     Study(
         "One test each",
         RATES | {"visits": stats.uniform(0.1, 5), "jitter": 0.0},
         RATES,
         "CurrentStatus(time, result)",
+        posteriors=50,
     ),
-    Study("Repeated tests", RATES, VAGUE | {"id": "id"}, "Tests(time, result)"),
+    Study("Repeated tests", RATES, VAGUE | {"id": "id"}, "Tests(time, result)", 25),
 ]
-#: How each is analysed, and how many times by default.
-WAYS = {"fit": 300, "laplace": 100, "nuts": 2, "ignored": 50}
+WAYS = "fit", "laplace", "nuts", "ignored"
 
 
 def judged(table, truth):
@@ -131,16 +136,18 @@ def line(study, way, found):
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    for way, count in WAYS.items():
-        parser.add_argument(f"--{way}", type=int, default=count, help="replicates")
+    for way in WAYS:
+        parser.add_argument(f"--{way}", type=int, help="replicates, in place of each study's own")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--write", action="store_true", help="put the table into the docs")
     options, rows = parser.parse_args(), []
     with joblib.parallel_config(n_jobs=options.jobs):
         for study in STUDIES:
-            for way in filter(vars(options).get, WAYS):
+            for way in WAYS:
+                if not (count := vars(options)[way] or study.replicates(way)):
+                    continue
                 path, task = file_for("outcomes", study.name, way), partial(replicate, study, way)
-                rows.append(line(study, way, resumed(path, task, vars(options)[way], SEED)))
+                rows.append(line(study, way, resumed(path, task, count, SEED)))
     print(text := markdown(HEADER, rows))
     if options.write:
         publish("calibration.md", "outcomes", text)

@@ -67,7 +67,7 @@ def test_what_a_file_means_is_not_worked_out_anew(tmp_path, monkeypatch):
     fit.save(tmp_path / "a.nc")
     old = saved.FIXTURES / "format-1" / "SplinePH-fit.nc"
     expected = saved.answers(fit), saved.answers(bi.load(old))
-    monkeypatch.setattr(Standardisation, "of", lambda rows: Standardisation(np.ones(2), np.ones(2)))
+    monkeypatch.setattr(Standardisation, "of", lambda *_: Standardisation(np.ones(2), np.ones(2)))
     for path, wanted in zip((tmp_path / "a.nc", old), expected, strict=True):
         np.testing.assert_allclose(saved.answers(bi.load(path)), wanted, rtol=1e-9)
 
