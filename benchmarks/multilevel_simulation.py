@@ -124,12 +124,13 @@ def line(design, how, found):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fits", type=int, help="in place of each design's own number")
-    parser.add_argument("--posteriors", type=int, default=10, help="of the first three designs")
+    parser.add_argument("--posteriors", type=int, help="of each of the first three designs")
     parser.add_argument("--jobs", type=int, default=-1)
     parser.add_argument("--write", action="store_true", help="put the table into the docs")
     options = parser.parse_args()
     studies = [(design, "fit", options.fits or design.replicates) for design in DESIGNS]
-    studies += [(design, "sample", options.posteriors) for design in DESIGNS[:3]]
+    counts = zip(DESIGNS, (10, 10, 3), strict=False)
+    studies += [(design, "sample", options.posteriors or count) for design, count in counts]
     rows = []
     with joblib.parallel_config(n_jobs=options.jobs):
         for design, how, count in filter(lambda study: study[2], studies):

@@ -89,10 +89,7 @@ STUDIES = [
     Study(bi.CoxPH, "fit"),
     Study(bi.Turnbull, "fit"),
     Study(bi.Parametric, "bootstrap", 100),
-    Study(bi.SplinePH, "posterior", 20),
-    Study(bi.Parametric, "posterior", 10),
-    Study(bi.CoxPH, "posterior", 3),
-    Study(bi.Turnbull, "posterior", 3),
+    Study(bi.SplinePH, "posterior", 2),
 ]
 
 

@@ -265,7 +265,7 @@ def test_a_contrast_in_a_new_group_has_the_sign_that_it_has_in_every_group():
     )
     ratio = fit.contrast("hazard", {"x": 1}, {"x": 0}, times=4, kind="ratio")
     assert np.log(ratio[BAND].to_numpy()) == pytest.approx(fit.summary()[BAND].to_numpy())
-    assert "one new group" in str(fit.plot().get_legend().get_texts())
+    assert "one new group" in str(list(fit.plot().get_legend().get_texts()))
 
 
 def test_the_residuals_of_a_true_model_follow_their_line():
