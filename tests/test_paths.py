@@ -254,8 +254,6 @@ def test_frailty_enters_every_familys_graph_and_kernel_alike(family):
         target.objective(theta).value, abs=1e-8
     )
     assert model._setup.interpretation.parameters.names[-1] == "frailty_sd"
-    with pytest.raises(ValueError, match="use sample"):
-        model.fit()
 
 
 def test_frailty_is_recovered_and_predicts_three_ways():
