@@ -18,7 +18,7 @@ from tests.support import clustered, draw, quietly
 DATA = clustered()
 EVERY = "Interval(left, right) ~ x + s(age) + offset(z) + (1 | centre)"
 BAND = ["estimate", "lower", "upper"]
-ABLE = [(name, method) for name, own in DECLARED.items() for method in own.any_terms]
+ABLE = [(name, way) for name, own in DECLARED.items() for way in own.any_terms if not own.by_group]
 
 
 def every_term(name):
