@@ -15,6 +15,7 @@ from bayes_ic.checks.predictive import check_predictive
 from bayes_ic.checks.priors import check_prior, check_sensitivity
 from bayes_ic.checks.proportional import check_proportional_hazards
 from bayes_ic.checks.residuals import check_residuals
+from bayes_ic.checks.states import check_states
 from bayes_ic.checks.survival import check_survival
 from bayes_ic.data.paths import Paths
 from bayes_ic.data.reading import read
@@ -29,6 +30,9 @@ from bayes_ic.families.odds.model import ProportionalOdds
 from bayes_ic.families.parametric import Parametric
 from bayes_ic.families.piecewise.model import PiecewisePH
 from bayes_ic.families.spline.model import SplinePH
+from bayes_ic.families.states.competing import CompetingRisks
+from bayes_ic.families.states.illness_death import IllnessDeath
+from bayes_ic.families.states.multistate import MultiState
 from bayes_ic.families.turnbull.model import Turnbull
 from bayes_ic.loading import load
 from bayes_ic.parameters.priors import Prior
@@ -44,13 +48,16 @@ __all__ = [
     "AFT",
     "HARE",
     "HEFT",
+    "CompetingRisks",
     "ConvergenceWarning",
     "CoxPH",
     "DataError",
     "DataWarning",
     "ExtrapolationWarning",
     "Fit",
+    "IllnessDeath",
     "LocalLikelihoodPH",
+    "MultiState",
     "Parametric",
     "Paths",
     "PiecewisePH",
@@ -64,6 +71,7 @@ __all__ = [
     "check_proportional_hazards",
     "check_residuals",
     "check_sensitivity",
+    "check_states",
     "check_survival",
     "compare",
     "compare_loo",

@@ -42,6 +42,8 @@ class Family:
     supports: frozenset[str] = USUAL
     #: Whether the right side names groups, each with a curve of its own, instead of covariates.
     by_group: bool = False
+    #: Whether its subjects move between states, and do not have just one event.
+    several_events: bool = False
     #: Whether tied exact times are part of the model, and not a sign of rounding.
     allows_ties: bool = False
     #: Whether ``sample``, and not only ``fit``, can follow covariates that change.
@@ -73,4 +75,6 @@ def by_command(command: str) -> Family | None:
 
 
 def supporting(argument: str) -> list[str]:
-    return [name for name, family in DECLARED.items() if argument in family.supports]
+    """The families of one event that take it."""
+    each = DECLARED.items()
+    return [name for name, own in each if argument in own.supports and not own.several_events]

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 import bayes_ic as bi
-from bayes_ic.catalogue import FAMILIES
+from tests.support import FAMILIES
 from bayes_ic.records import BY_TAG
 from bayes_ic.storage.netcdf import FORMAT, checksum
 from tests.studies import model_of, study

@@ -2,7 +2,7 @@
 
 import pytest
 
-from bayes_ic.catalogue import FAMILIES
+from tests.support import FAMILIES
 from benchmarks.bundled_posteriors import TERMS, posterior
 
 #: Their other data sets take minutes, so ``.ci/run`` checks those through the benchmark.

@@ -11,7 +11,7 @@ from distributed import Client, LocalCluster, WorkerPlugin
 
 import bayes_ic as bi
 from bayes_ic import threads
-from bayes_ic.catalogue import FAMILIES
+from tests.support import FAMILIES
 from bayes_ic.inference.resampling import repeat
 from benchmarks import study
 from tests.support import mixed

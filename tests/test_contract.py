@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate
 
 import bayes_ic as bi
-from bayes_ic.catalogue import FAMILIES
+from tests.support import FAMILIES
 from tests.support import INF, bundled, draw, graph_log_likelihood, mixed, quietly
 
 CASES = {

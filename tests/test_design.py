@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import bayes_ic as bi
-from bayes_ic.catalogue import FAMILIES
+from tests.support import FAMILIES
 from bayes_ic.likelihood import fused
 from bayes_ic.likelihood.likelihood import general_objective
 from bayes_ic.records import BY_TAG

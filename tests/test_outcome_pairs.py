@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import bayes_ic as bi
-from bayes_ic.catalogue import DECLARED, FAMILIES
+from tests.support import DECLARED, FAMILIES
 from bayes_ic.likelihood.integrated import integrated_term
 from bayes_ic.likelihood.likelihood import objective
 from bayes_ic.results.result import internals

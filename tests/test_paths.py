@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, optimize
 
 import bayes_ic as bi
-from bayes_ic.catalogue import FAMILIES
+from tests.support import FAMILIES
 from tests.support import (
     INF,
     PEERS,

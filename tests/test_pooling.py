@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayes_ic as bi
-from bayes_ic.catalogue import FAMILIES
+from tests.support import FAMILIES
 from bayes_ic.results.rubin import Combined
 from benchmarks import pooling_simulation as study
 from tests.support import draw, mixed, quietly, table

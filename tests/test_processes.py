@@ -18,7 +18,7 @@ import pytest
 
 import bayes_ic as bi
 from bayes_ic import files
-from bayes_ic.catalogue import FAMILIES
+from tests.support import FAMILIES
 from bayes_ic.progress import waiting
 from tests import saved
 from tests.support import draw, mixed, quietly

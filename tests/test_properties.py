@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_ic as bi
-from bayes_ic.catalogue import FAMILIES
+from tests.support import FAMILIES
 from tests import saved
 from tests.support import mixed, quietly
 

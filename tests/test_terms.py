@@ -9,7 +9,7 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import bayes_ic as bi
-from bayes_ic.catalogue import DECLARED, FAMILIES
+from tests.support import DECLARED, FAMILIES
 from bayes_ic.cli import app
 from bayes_ic.inference.newton import log_determinant
 from tests.saved import FIXTURES

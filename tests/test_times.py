@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_ic as bi
-from bayes_ic.catalogue import FAMILIES
+from tests.support import FAMILIES
 from tests.support import INF, draw, mixed, quietly, table
 
 ONE = "Interval(left, right) ~ "

@@ -116,6 +116,7 @@ def checked(result: object) -> Result:
 
 def require_intervals(result: Result, check: str) -> None:
     """Refuse a check that takes the intervals for a true and fair sample of the event times."""
+    internals(result).data.refuse_states(check, "Use check_states.")
     remedy = "Compare the fit with that of a more flexible baseline, by its curves or by loo()."
     internals(result).data.refuse_outcomes(check, remedy, but=[CURE])
 

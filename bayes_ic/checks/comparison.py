@@ -255,7 +255,9 @@ def plot_comparison(
     options = from_one_start(found.values())
     curves = {}
     for name, result in found.items():
-        case = forecaster(result).scenario(frame, options)
+        case, *others = forecaster(result).views(forecaster(result).scenario(frame, options), kind)
+        if others:
+            raise ValueError(f"{name} has several transitions. Overlay its plot({kind!r}, ax=...).")
         at = case.predictor.places(kind, default_times(case, kind) if times is None else times)
         curves[name] = curves_of(case, kind, np.sort(at), Look(name, [level]))
     conditions = [held(frame)]

@@ -1,10 +1,10 @@
 """The likelihood-ratio test, and the proof that one fit is nested in another."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import cast
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from bayes_ic.arrays import Array
 from bayes_ic.catalogue import DECLARED, Nesting, by_command
@@ -199,8 +199,7 @@ def _not_nested(smaller: Fit, larger: Fit) -> str | None:
 
     if (difference := outcomes_differ(small, large) or terms_differ(small, large)) is not None:
         return difference
-    mapping, *others = _mappings(small, large).values()
-    if mapping is None or any(own is None for own in others):
+    if (mapping := _mapping(small.data, large.data)) is None:
         return "it has a term that the second lacks"
 
     small_knots, large_knots = _knots(smaller), _knots(larger)
@@ -220,18 +219,13 @@ def _not_nested(smaller: Fit, larger: Fit) -> str | None:
 
 
 def _knots(fit: Fit) -> Array:
-    return np.asarray(fit.details.get("cuts", fit.details.get("knots", [])))
-
-
-def _mappings(small: Fitted, large: Fitted) -> dict[str, Array | None]:
-    """By each predictor's block of coefficients, the main one first."""
-    first, second = ({MAIN: own.data} | own.data.parts for own in (small, large))
-    return {block_name(part, BETA): _mapping(first[part], second[part]) for part in first}
+    """Those of several transitions are their family's to compare."""
+    own = fit.details.get("cuts", fit.details.get("knots", []))
+    return np.asarray([] if isinstance(own, dict) else own)
 
 
 def _mapping(small: Observations, large: Observations) -> Array | None:
     """The matrix that makes the smaller model's standardised columns from the larger's, if any."""
-
     are_fixed = small.table.paths is None and large.table.paths is None
     # Covariates that change are compared at several shares of each subject's follow-up.
     shares = np.ones(1) if are_fixed else np.arange(1, 9) / 8
@@ -241,9 +235,23 @@ def _mapping(small: Observations, large: Observations) -> Array | None:
         x = np.vstack([rows.at(rows.entry + s * (rows.ends - rows.entry)).x for s in shares])
         return (x - x.mean(axis=0))[:, : len(data.design.names)]
 
-    wanted, offered = values(small), values(large)
+    def whole(data: Observations) -> Array:
+        """A block of columns for each predictor, and of rows for each thing that they act on."""
+        blocks = {name: values(own) for name, own in ({MAIN: data} | data.parts).items()}
+        teams = [[name] for name in blocks]
+        if data.has_states:
+            teams = list(map(data.states.acting_on, data.states.transitions))
+        return np.block([[x * (name in team) for name, x in blocks.items()] for team in teams])
+
+    wanted, offered = whole(small), whole(large)
     found = np.linalg.lstsq(offered, wanted)[0]
     return found if np.abs(offered @ found - wanted).max(initial=0.0) < 1e-7 else None
+
+
+def _coefficients(fitted: Fitted) -> Array:
+    """Their places in theta."""
+    places = fitted.regression.places
+    return np.r_[*(places[block_name(part, BETA)] for part in (MAIN, *fitted.data.parts))]
 
 
 def _constrained_gain(smaller: Fit, larger: Fit) -> float:
@@ -252,15 +260,14 @@ def _constrained_gain(smaller: Fit, larger: Fit) -> float:
     regression = large.regression
     theta, penalty = large.uncertainty.theta[: regression.size], large.interpretation.penalty
     penalty = np.zeros(len(theta)) if penalty is None else penalty
-    # For each block, the columns that span what the smaller model may use of it.
-    spans: dict[str, Any] = {name: np.eye(size) for name, size in regression.sizes.items()}
-    spans |= _mappings(small, large)
-    if large.data.groupings:
-        spans[SPREAD] = spans[SPREAD][:, shared_spread(small, large)]
-    matrix, start = linalg.block_diag(*spans.values()), lifted(regression, theta).copy()
-    for block, mapping in _mappings(small, large).items():
-        own = small.uncertainty.theta[small.regression.places[block]]
-        start[regression.places[block]] = mapping @ own
+    # The columns of the matrix span what the smaller model may use.
+    places, mapping = _coefficients(large), cast(Array, _mapping(small.data, large.data))
+    free = ~np.isin(np.arange(len(theta)), places)
+    if SPREAD in regression.places:
+        free[regression.places[SPREAD]] = shared_spread(small, large)
+    whole, start = np.eye(len(theta)), lifted(regression, theta).copy()
+    matrix = np.hstack([whole[:, places] @ mapping, whole[:, free]])
+    start[places] = mapping @ small.uncertainty.theta[_coefficients(small)]
     objective = likelihood.objective(large.regression, large.data.rows)
 
     def constrained(point: Array) -> Derivatives:

@@ -6,6 +6,7 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.groupings import lies_within
 from bayes_ic.data.observations import Observations
 from bayes_ic.likelihood.integrated import integrated_term
+from bayes_ic.outcomes.outcome import MAIN
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.terms.integrated import IntegratedEffects
 
@@ -62,13 +63,14 @@ def outcomes_differ(small: Fitted, large: Fitted) -> str | None:
 
 def terms_differ(small: Fitted, large: Fitted) -> str | None:
     """The reason why these terms of the first fit are not a case of the second's, if any."""
-    first, second = _columns(small.data), _columns(large.data)
-    if first.shape != second.shape or not np.allclose(first, second):
+    first, second = (
+        {part: x for part, data in views.items() if (x := _columns(data)).size}
+        for views in ({MAIN: own.data} | own.data.parts for own in (small, large))
+    )
+    if [(part, x.shape) for part, x in first.items()] != [
+        (part, x.shape) for part, x in second.items()
+    ] or not all(map(np.allclose, first.values(), second.values())):
         return "their smooths or offsets differ (smooths() tests a smooth)"
-    for part, own in small.data.parts.items():
-        first, second = _columns(own), _columns(large.data.parts[part])
-        if first.shape != second.shape or not np.allclose(first, second):
-            return f"the smooths or offsets of {part}= differ"
     if not set(_entries(small)) <= set(_entries(large)):
         return "it has a random effect or a correlation that the second lacks"
     theirs = _groups(large.data)

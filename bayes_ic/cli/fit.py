@@ -11,9 +11,9 @@ from bayes_ic.catalogue import DECLARED, FAMILIES, SURVEY, supporting
 from bayes_ic.checks.comparison import compare
 from bayes_ic.cli import flags, output, publishing, tables
 from bayes_ic.data.paths import Paths
-from bayes_ic.data.roles import Roles, names_tests
+from bayes_ic.data.roles import names_tests
 from bayes_ic.data.validation import check_storable
-from bayes_ic.engine.model import fits_by_default
+from bayes_ic.engine.model import fits_by_default, roles_of
 from bayes_ic.errors import choose, listed
 from bayes_ic.files import csv_text
 from bayes_ic.reporting.page import report_bytes
@@ -63,6 +63,15 @@ def fit(
     growth: Annotated[float | None, _text("The growth rate of uncertain origins.")] = None,
     sensitivity: Annotated[str | None, _text("A number, or 'Beta(alpha=90, beta=10)'.")] = None,
     specificity: Annotated[str | None, _text("Likewise.")] = None,
+    cause: Annotated[str | None, _text("For competing: the column of causes.")] = None,
+    death: Annotated[str | None, _text("For illness-death: such as 'Surv(exit, died)'.")] = None,
+    transition: Annotated[
+        list[str] | None, _text("For multistate: such as 'well->ill'. Repeatable.")
+    ] = None,
+    exact: Annotated[
+        list[str] | None, _text("For multistate: a state that is seen to begin. Repeatable.")
+    ] = None,
+    baseline: Annotated[str | None, _text("For those three: spline, piecewise or a law.")] = None,
     prior: Annotated[
         list[str] | None, _text("Such as 'beta=Normal(mu=0, sigma=1)'. Repeatable.")
     ] = None,
@@ -132,6 +141,11 @@ def fit(
         growth=growth,
         sensitivity=flags.rate("sensitivity", sensitivity),
         specificity=flags.rate("specificity", specificity),
+        cause=cause,
+        death=death,
+        transitions=transition or None,
+        exact=exact or None,
+        baseline=flags.literal(baseline),
         priors=flags.priors(prior),
         closed=closed,
         missing=missing,
@@ -148,7 +162,8 @@ def fit(
     if inference is None:
         has_paths = paths is not None or (id is not None and not names_tests(formula))
         only_clustered = cluster and SURVEY.isdisjoint(arguments)
-        if only_clustered or (has_paths and not DECLARED[family].samples_paths):
+        is_free = arguments.get("baseline") == "free"
+        if only_clustered or is_free or (has_paths and not DECLARED[family].samples_paths):
             inference = "frequentist"
         else:
             inference = "both"
@@ -188,10 +203,7 @@ def fit(
             built = FAMILIES[family](formula, data, **arguments)
         except TypeError as error:
             raise ValueError(str(error)) from error
-        check_storable(
-            formula,
-            Roles(formula, cure=arguments.get("cure"), prevalent=arguments.get("prevalent")).parts,
-        )
+        check_storable(roles_of(built))
         if by_default and inference == "both" and not for_fits and not fits_by_default(built):
             inference = "bayes"
         output.say(f"Read {len(data):,} rows from {file.name}. Seed {seed}.\n{built}\n")

@@ -14,10 +14,10 @@ from bayes_ic.data.paths import Paths
 from bayes_ic.errors import choose, listed
 from bayes_ic.files import csv_text
 from bayes_ic.loading import load
-from bayes_ic.results.quantities import SHARES
+from bayes_ic.results.quantities import BY_STATE, SHARES
 from bayes_ic.results.result import Result, forecaster
 
-QUANTITIES = ("survival", "hazard", "cumulative_hazard", "rmst", "quantile", *SHARES)
+QUANTITIES = ("survival", "hazard", "cumulative_hazard", "rmst", "quantile", *SHARES, *BY_STATE)
 
 
 def predict(
@@ -26,13 +26,14 @@ def predict(
     newfile: Annotated[Path, typer.Argument(help="A file with a row for each new subject.")],
     times: Annotated[
         list[str] | None,
-        typer.Option(help="Such as 6,12,24. For rmst, horizons; for quantile, shares. Repeatable."),
+        typer.Option(help="Such as 6,12,24. Or horizons, or quantiles' shares. Repeatable."),
     ] = None,
     quantity: Annotated[str, typer.Option(help=" | ".join(QUANTITIES))] = "survival",
     level: float = 0.95,
     given: Annotated[float | None, typer.Option(help="Condition on reaching this time.")] = None,
     frailty: Annotated[str | None, typer.Option(help="new | average")] = None,
     among: Annotated[str | None, typer.Option(help="all | susceptible")] = None,
+    start: Annotated[str | None, typer.Option(help="With several events, the first state.")] = None,
     paths: Annotated[
         Path | None,
         typer.Option(help="The new subjects' time-dependent covariates, read like NEWFILE."),
@@ -74,6 +75,7 @@ def predict(
         if padded := _read_as_numbers(result, new):
             new, changing = read(as_text=[*(as_text or []), *padded])
         options: dict[str, Any] = {"given": given, "frailty": frailty, "among": among}
+        options |= flags.given(start=start)
         if changing is not None:
             options["paths"] = _paths_like(result, changing)
         if quantity not in SHARES:

@@ -6,6 +6,7 @@ from bayes_ic.data.design import Design
 from bayes_ic.data.responses import Ends
 from bayes_ic.data.roles import CURE, PREVALENT, Roles
 from bayes_ic.data.rows import Rows
+from bayes_ic.data.states import VISITS
 from bayes_ic.errors import DataError
 
 #: Origins cannot be this many times more likely at one end of a window, in logs.
@@ -34,6 +35,7 @@ def check_combination(roles: Roles, ends: Ends) -> None:
     for (first, second), reason in _CLASHES.items():
         if has[first] and has[second]:
             raise DataError(f"A model cannot have both {first} and {second}: {reason}.")
+    _check_layout(roles, ends)
     tested = roles.sensitivity is not None or roles.specificity is not None
     if tested and ends.kind not in ("CurrentStatus", "Tests"):
         raise DataError(
@@ -47,6 +49,17 @@ def check_combination(roles: Roles, ends: Ends) -> None:
         )
     if roles.growth is not None:
         _check_growth(roles.growth, ends)
+
+
+def _check_layout(roles: Roles, ends: Ends) -> None:
+    by_visits = roles.states is not None and roles.states.layout == VISITS
+    if by_visits != (ends.kind == "State"):
+        raise DataError("MultiState, and no other model, has the response State(time, state).")
+    if roles.states is not None and (ends.more or ends.kind == "Tests"):
+        raise DataError(
+            "A model with several events takes no trials=, Tests or uncertain origin. Give counts "
+            "as weights=, and results that can err to MultiState."
+        )
 
 
 def _check_growth(growth: float, ends: Ends) -> None:

@@ -95,6 +95,10 @@ class Clock:
             return parse_dates(self.origin, self.dayfirst)
         return parse_dates(pd.Series([self.origin], name="origin"), self.dayfirst).iloc[0]
 
+    @property
+    def origin_in_words(self) -> str:
+        return f"The origin {getattr(self.origin, 'name', 'origin')!r}"
+
     def unplaced(self, count: int) -> Array:
         """Whether each of the rows lacks the date of its origin."""
         return np.zeros(count, bool) | (self.origin is not None and np.array(pd.isna(self._starts)))

@@ -39,7 +39,9 @@ def independent_units(rows: Rows) -> Array | None:
 
 
 def is_replicated(codes: Array, rows: Rows) -> bool:
-    return bool(np.bincount(codes, rows.weight).max() > 1)
+    """Whether some group has more than one subject, or a subject more than one move to make."""
+    moves = 1 if rows.visits is None else np.isfinite(rows.visits).sum(axis=1) - 1
+    return bool(np.bincount(codes, rows.weight * moves).max() > 1)
 
 
 def check_replicated(grouping: Grouping, codes: Array, rows: Rows) -> None:

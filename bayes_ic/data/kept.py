@@ -40,7 +40,7 @@ class Kept:
     @property
     def times(self) -> Array:
         """Every distinct finite time, in order."""
-        tests = self.more.get("tests", np.empty(0)).ravel()
+        tests = self.more.get("tests", self.more.get("visits", np.empty(0))).ravel()
         found = np.unique(np.concatenate([self.entry, self.left, self.right, tests]))
         return np.asarray(found[np.isfinite(found)])
 

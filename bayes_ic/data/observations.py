@@ -1,6 +1,7 @@
 """Validated data, and the forms in which models and results look at them."""
 
 import hashlib
+import zlib
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,6 +21,8 @@ from bayes_ic.data.formula.terms import RightSide
 from bayes_ic.data.responses import parse_response
 from bayes_ic.data.roles import CURE, PREVALENT, Roles
 from bayes_ic.data.rows import Rows, Subjects, collapse
+from bayes_ic.data.sojourns import rough_rows
+from bayes_ic.data.states import ENTERED, FALLIBLE, WAYS, States
 from bayes_ic.errors import DataError
 from bayes_ic.records import record, require
 
@@ -71,6 +74,8 @@ def informative(rows: Rows) -> Array:
         followed |= rows.window[:, 1] > rows.window[:, 2]
     if rows.maybe_prevalent is not None:
         followed |= rows.entry == 0
+    if rows.seen is not None:
+        followed |= (rows.ends > rows.entry) | (rows.seen[:, 0] % WAYS == FALLIBLE)
     return (rows.weight > 0) & followed
 
 
@@ -96,6 +101,8 @@ class Observations:
     stratifiers: tuple[str, ...]
     #: That of a saved result, which must not be worked out anew.
     stored_standardisation: Standardisation | None = None
+    #: For one transition's view of the data, the intervals that shape its baseline.
+    rough: Rows | None = None
 
     @property
     def coding(self) -> Coding:
@@ -117,12 +124,8 @@ class Observations:
         names = Names(source.columns, None, lenient=roles.first_release)
         left_side, right_side = split(roles.formula)
         parse_response(left_side, names)
-        terms = RightSide.parse(right_side, names).with_frailty(roles.frailty)
-        terms = terms.with_parts(roles.parts, names)
-        design = coding.design(
-            RightSide.parse("1", names) if roles.by_group else terms,
-            FirstReleaseEvaluator if roles.first_release else Evaluator,
-        )
+        terms = RightSide.parse("1" if roles.by_group else right_side, names).in_roles(roles, names)
+        design = coding.design(terms, FirstReleaseEvaluator if roles.first_release else Evaluator)
         frame = frame.reindex(range(len(rest["position"]))).set_axis(rest["position"])
         return cls(roles, source, design, frame, stored_standardisation=standardisation, **rest)
 
@@ -174,18 +177,52 @@ class Observations:
     @cached_property
     def parts(self) -> dict[str, "Observations"]:
         """The data as each of the other predictors sees them: with its columns alone."""
-        found, scaling = {}, self.standardisation
+        found, scaling, rows = {}, self.standardisation, self.table
         for name in self.design.parts:
             design, own = self.design.part(name)
-            x, stratum = self.table.x[:, own], np.zeros_like(self.table.stratum)
+            factors = self.factors_of(design.extras.groupings)
+            table = replace(
+                rows,
+                x=rows.x[:, own],
+                stratum=rows.stratum * self.has_states,  # a share has no baseline to stratify
+                group=cast(Array, rows.group)[:, factors] if factors else None,
+                paths=rows.paths and rows.paths.columns(own),
+            )
             found[name] = replace(
                 self,
                 design=design,
-                table=replace(self.table, x=x, stratum=stratum, group=None, path=None, paths=None),
-                stratifiers=(),
+                table=table,
+                stratifiers=self.stratifiers * self.has_states,
                 stored_standardisation=Standardisation(scaling.centre[own], scaling.spread[own]),
             )
         return found
+
+    def factors_of(self, groupings: list[Grouping]) -> list[int]:
+        """Where a part's grouping factors lie among those of the data."""
+        known = [set(own.columns) for own in self.groupings]
+        return [known.index(set(own.columns)) for own in groupings]
+
+    @property
+    def has_states(self) -> bool:
+        return self.roles.states is not None
+
+    @property
+    def states(self) -> States:
+        return cast(States, self.roles.states)
+
+    @cached_property
+    def moves_seen(self) -> Array:
+        """How often each label was followed by each other one, at the next visit."""
+        rows, found = self.table, np.zeros((len(self.states.labels),) * 2, dtype=np.int64)
+        who, at = np.nonzero(np.isfinite(cast(Array, rows.visits)[:, 1:]))
+        labels = cast(Array, rows.seen) // WAYS
+        np.add.at(found, (labels[who, at], labels[who, at + 1]), rows.copies[who].astype(np.int64))
+        np.fill_diagonal(found, 0)
+        return found
+
+    @cached_property
+    def rough_transitions(self) -> dict[str, Rows]:
+        return rough_rows(self.states, self.rows)
 
     @property
     def outcomes(self) -> dict[str, str]:
@@ -197,8 +234,13 @@ class Observations:
             "right_truncation": ("right truncation", rows.cutoff is not None),
             "growth": ("uncertain origin", rows.window is not None),
             "sensitivity": ("imperfect tests", rows.tests is not None),
+            "transitions": ("transitions between states", self.has_states),
         }
         return {argument: words for argument, (words, has) in kinds.items() if has}
+
+    def refuse_states(self, what: str, remedy: str) -> None:
+        if self.has_states:
+            raise DataError(f"{what} is for models with one event. {remedy}")
 
     def refuse_outcomes(self, what: str, remedy: str, but: Collection[str] = ()) -> None:
         """For whatever takes the intervals at their word."""
@@ -257,7 +299,7 @@ class Observations:
     def shaping(self) -> Rows:
         """The rows that place a baseline's knots and start: with cure, not those on the plateau."""
         if CURE not in self.roles.parts:
-            return self.rows
+            return self.rows if self.rough is None else self.rough
         rows = self.rows.rough()
         events = rows.where(np.isfinite(rows.right))[1]
         is_first = events.entry == events.entry.min()
@@ -313,6 +355,13 @@ class Observations:
         """Equal for data with the same subjects' intervals in the same order."""
         rows = self.table
         times = np.column_stack([rows.entry, rows.left, rows.right, *rows.sightings])
+        if rows.seen is not None:  # whatever the transitions, and so the order of the labels
+            label, way = np.divmod(rows.seen, WAYS)
+            marks = np.array([zlib.crc32(own.encode()) for own in self.states.labels])[label]
+            codes = marks + (way == ENTERED) / 2 + len(self.states.initial[:1]) / 4
+            times = np.column_stack(
+                [cast(Array, rows.visits), codes * np.isfinite(cast(Array, rows.visits))]
+            )
         # Runs of equal rows are merged, so that counts and their expansion agree.
         times, weight = times[self.table.weight > 0], self.table.weight[self.table.weight > 0]
         first = np.flatnonzero(np.append(True, (times[1:] != times[:-1]).any(axis=1)))
@@ -333,7 +382,10 @@ class Observations:
     def counts(self) -> dict[str, int]:
         """Subjects by kind of censoring."""
         rows = self.table
-        kinds = _by_ends(rows) if rows.tests is None else _by_results(rows)
+        if self.has_states:
+            kinds = _by_last_label(rows, self.states)
+        else:
+            kinds = _by_ends(rows) if rows.tests is None else _by_results(rows)
         return {kind: int(rows.copies @ mask) for kind, mask in kinds.items()}
 
 
@@ -348,6 +400,14 @@ def _by_ends(rows: Rows) -> dict[str, Array]:
         "without follow-up": open_left & open_right,
     }
     return kinds if rows.maybe_prevalent is None else {"prevalent": rows.right == 0} | kinds
+
+
+def _by_last_label(rows: Rows, states: States) -> dict[str, Array]:
+    assert rows.visits is not None and rows.seen is not None
+    later = np.isfinite(rows.visits).sum(axis=1) - 1
+    last = np.where(later > 0, rows.seen[np.arange(len(rows)), later] // WAYS, -1)
+    kinds = {label: last == at for at, label in enumerate(states.labels)}
+    return kinds | {"without follow-up": later == 0}
 
 
 def _by_results(rows: Rows) -> dict[str, Array]:

@@ -1,6 +1,6 @@
 """Covariates that change over time, as arrays."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,6 +40,9 @@ class PathArrays:
         piece = self.first[path][owner] + place
         parts = self.start, self.stop, self.x, self.change
         return PathArrays(np.append(0, np.cumsum(counts)), *(part[piece] for part in parts))
+
+    def columns(self, own: slice) -> "PathArrays":
+        return replace(self, x=self.x[:, own], change=self.change[:, own])
 
     def pieces(self, path: Array, low: Array, high: Array) -> tuple[Array, Array, Array, Array]:
         """The parts of each (low, high] by piece: whose, which piece, and their two ends."""

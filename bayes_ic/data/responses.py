@@ -1,7 +1,7 @@
 """Every way of writing a response, reduced to the two ends of an interval."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -20,15 +20,15 @@ from bayes_ic.errors import DataError, listed
 
 #: For each coding, its codes for right-censored, exact, left-censored and interval-censored rows.
 CODINGS = {"r": (0, 1, 2, 3), "brms": (1, 0, -1, 2)}
-_KINDS = ("Interval", "Surv", "CurrentStatus", "Tests")
-_CLOCK = ("origin", "unit", "dayfirst", "first_day")
-_OPTIONS = ("coding", "dash", "trials", *_CLOCK)
+_KINDS = ("Interval", "Surv", "CurrentStatus", "Tests", "State")
+CLOCK = ("origin", "unit", "dayfirst", "first_day")
+_OPTIONS = ("coding", "dash", "trials", *CLOCK)
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?"
 _END = rf"\s*({_NUMBER}|[+-]?inf|[+-]?∞|na|)\s*"
 _FORMS = (
     "Interval(left, right), Interval(text), Interval(time, time2, status, coding=...), "
     "Surv(time), Surv(time, event), Surv(start, stop, event), CurrentStatus(time, occurred), "
-    "CurrentStatus(time, positive, trials=tested) and Tests(time, result)"
+    "CurrentStatus(time, positive, trials=tested), Tests(time, result) and State(time, state)"
 )
 
 
@@ -50,6 +50,9 @@ class Ends:
     more: dict[str, Array]
     #: The columns whose absence makes the response missing, in words.
     needs: str
+    #: The column of ``State``; and the rows that lack any further part of the response, by name.
+    state: pd.Series | None = None
+    gaps: dict[str, Array] = field(default_factory=dict)
 
 
 def parse_response(source: str, names: Names) -> Call:
@@ -76,7 +79,7 @@ def read_ends(response: Call, evaluate: Evaluator, closed: str) -> Ends:
     for name, value in options.items():
         if name not in ("origin", "trials") and not isinstance(value, str | int | None):
             raise DataError(f"{name}= in the response takes one value, such as a quoted word.")
-    timing = {name: options.pop(name) for name in _CLOCK if name in options}
+    timing = {name: options.pop(name) for name in CLOCK if name in options}
     clock, more = _clock(timing, evaluate.frame)
     values = [
         _series(evaluate.argument(node), node.text, evaluate.frame) for node in response.arguments
@@ -84,7 +87,7 @@ def read_ends(response: Call, evaluate: Evaluator, closed: str) -> Ends:
     given = [str(own.name) for own in values][-2:]
     coding = options.pop("coding", None)
     coding = coding if coding is None else str(coding).lower()
-    entry = None
+    entry = state = None
     match response.function, values, coding:
         case "Interval", [written], None if clock.unit is None and not more:
             left, right = _written(written, options.pop("dash", None), closed)
@@ -105,6 +108,9 @@ def read_ends(response: Call, evaluate: Evaluator, closed: str) -> Ends:
         case "Tests", [time, result], None:
             values = [time]
             left, right = _inspected(clock.times(time), positive_results(result))
+        case "State", [time, state], None:
+            values, given = [time], given[:1]
+            left = right = clock.times(time)
         case "CurrentStatus", [time, occurred], None:
             values = [time]
             left, right = _inspected(clock.times(time), columns.flags(occurred))
@@ -128,7 +134,8 @@ def read_ends(response: Call, evaluate: Evaluator, closed: str) -> Ends:
     word, needed = (" or ", given) if len(values) == 1 else (" and ", names)
     needs = word.join(map(repr, dict.fromkeys(needed)))
     doubts = list(dict.fromkeys(evaluate.doubts))
-    return Ends(left, right, names, clock, entry, notes, doubts, response.function, more, needs)
+    kind = response.function
+    return Ends(left, right, names, clock, entry, notes, doubts, kind, more, needs, state)
 
 
 def _clock(timing: dict[str, Any], frame: pd.DataFrame) -> tuple[Clock, dict[str, Array]]:

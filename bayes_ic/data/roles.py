@@ -9,6 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from bayes_ic.data.states import States
 from bayes_ic.errors import DataError, choose
 from bayes_ic.records import record
 
@@ -26,7 +27,7 @@ def names_tests(formula: Any) -> bool:
     "roles",
     *("formula", "entry", "weights", "strata", "cluster", "frailty", "id", "closed", "missing"),
     *("by_group", "first_release", "sampling_weights", "sampling_strata"),
-    *("cure", "cure_type", "prevalent", "right_truncation", "growth", *RATES),
+    *("cure", "cure_type", "prevalent", "right_truncation", "growth", *RATES, "states"),
 )
 @dataclass(frozen=True)
 class Roles:
@@ -55,6 +56,8 @@ class Roles:
     #: Each is a number or a prior.
     sensitivity: Any = None
     specificity: Any = None
+    #: For a model with several events.
+    states: States | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.strata, list | tuple):

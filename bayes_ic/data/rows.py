@@ -18,7 +18,7 @@ NARROW = 1e-5
 #: The level of a new subject whose group is not among those of the data.
 UNKNOWN = -1
 #: The fields that say more of a row than its interval does.
-SIGHTINGS = "cutoff", "maybe_prevalent", "window", "tests", "results"
+SIGHTINGS = "cutoff", "maybe_prevalent", "window", "tests", "results", "visits", "seen"
 
 
 @dataclass(frozen=True)
@@ -101,7 +101,7 @@ class Rows(Subjects):
     """Events in (left, right], among subjects known to be free of them at ``entry``.
 
     ``entry <= left <= right``. An exact time has equal ends; ``right`` is inf if right-censored.
-    With a ``window`` or ``tests`` those three are only rough: they place knots and starting values.
+    With a ``window``, ``tests`` or ``visits`` those are only rough, for knots and starting values.
     """
 
     left: Array
@@ -125,6 +125,9 @@ class Rows(Subjects):
     #: The times of tests that can err, in order and padded with inf; and 1 for each positive.
     tests: Array | None = None
     results: Array | None = None
+    #: With several events: the times of visits, likewise; and the codes of ``States`` for each.
+    visits: Array | None = None
+    seen: Array | None = None
 
     def check_loaded(self) -> None:
         count, times = len(self), (self.entry, self.left, self.right, self.weight)
@@ -210,7 +213,8 @@ class Rows(Subjects):
     @cached_property
     def end_points(self) -> Array:
         """The distinct finite positive ends, in order."""
-        tests = np.empty(0) if self.tests is None else self.tests[self.tests > self.entry[:, None]]
+        times = self.visits if self.tests is None else self.tests
+        tests = np.empty(0) if times is None else times[times > self.entry[:, None]]
         ends = np.concatenate([self.left[self.left > self.entry], self.right, tests])
         return np.unique(ends[np.isfinite(ends) & (ends > 0)])
 
@@ -238,8 +242,8 @@ class Rows(Subjects):
     @property
     def ends(self) -> Array:
         """The last time that each row says anything about."""
-        if self.tests is not None:
-            return np.asarray(np.where(self.tests < np.inf, self.tests, 0.0).max(axis=1))
+        if (times := self.visits if self.tests is None else self.tests) is not None:
+            return np.asarray(np.where(times < np.inf, times, 0.0).max(axis=1))
         left = self.left if self.window is None else self.window[:, 1]
         return np.where(np.isfinite(self.right), self.right, left)
 

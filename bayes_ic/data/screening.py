@@ -49,6 +49,8 @@ def screened(
     if not roles.first_release:
         left, right, entry = merged_ends(kept.left, kept.right, kept.entry)
         kept = replace(kept, left=left, right=right, entry=entry)
+    if ends.kind == "State":
+        return kept, notes
     if "counts" in more:
         kept = sightings.by_result(kept)
     if roles.rates or ends.kind == "Tests":
@@ -83,8 +85,9 @@ def _gaps_in_response(ends: Ends, roles: Roles) -> list[_Gap]:
     unplaced = ends.clock.unplaced(len(neither))
     cause = " An unknown or equivocal result counts as missing." * (ends.kind == "Tests")
     gaps = [
-        _Gap(f"The origin {getattr(ends.clock.origin, 'name', 'origin')!r}", unplaced),
+        _Gap(ends.clock.origin_in_words, unplaced),
         _Gap(f"The response ({ends.needs})", neither & ~unplaced, cause),
+        *(_Gap(what, rows & ~unplaced) for what, rows in ends.gaps.items()),
     ]
     if "width" in ends.more:
         gaps.append(_Gap("The origin", np.isnan(ends.more["width"]) & ~unplaced))

@@ -12,6 +12,7 @@ import pandas as pd
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns
 from bayes_ic.data.kept import Kept
+from bayes_ic.data.path_arrays import ragged
 from bayes_ic.errors import DataError, listed
 
 #: An origin's window is a point if it is narrower than this share of the time that follows.
@@ -43,22 +44,29 @@ def with_tests(kept: Kept, name: str, id: str | None, weights: str | None) -> Ke
     subject = np.arange(len(time)) if id is None else pd.factorize(kept.frame[id])[0]
     if id is not None:
         held = kept.frame.assign(**{"the entry": kept.entry, str(weights): kept.weight})
-        _require_constant(held, id)
+        require_constant(
+            held, id, "Give each subject one; or give a covariate that changes as paths=."
+        )
     order = np.lexsort((time, subject))
+    times = padded(subject[order], time[order], np.inf)
+    results = padded(subject[order], 1.0 * ~np.isnan(kept.right[order]), 0.0)
+    return kept.take(np.unique(subject, return_index=True)[1]).having(tests=times, results=results)
+
+
+def padded(subject: Array, values: Array, padding: float) -> Array:
+    """A row of values for each subject. They are given in order of subject."""
     count = np.bincount(subject)
-    first = np.cumsum(count) - count
-    place = subject[order], np.arange(len(order)) - np.repeat(first, count)
-    times, results = np.full((len(count), count.max()), np.inf), np.zeros((len(count), count.max()))
-    times[place], results[place] = time[order], ~np.isnan(kept.right[order])
-    return kept.take(np.minimum.reduceat(order, first)).having(tests=times, results=results)
+    found = np.full((len(count), count.max()), padding, values.dtype)
+    found[ragged(count)] = values
+    return found
 
 
-def _require_constant(frame: pd.DataFrame, id: str) -> None:
+def require_constant(frame: pd.DataFrame, id: str, remedy: str) -> None:
     for name, varies in (frame.groupby(id, observed=True).nunique() > 1).items():
         if varies.any():
             raise DataError(
                 f"{id} {listed(varies.index[varies], 5)} has more than one value of {name!r}. "
-                "Give each subject one; or give a covariate that changes as paths=."
+                + remedy
             )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ic.arrays import Array
-from bayes_ic.data import columns, limits, marks
+from bayes_ic.data import columns, histories, limits, marks
 from bayes_ic.data.combinations import check_combination, check_shares
 from bayes_ic.data.covariates import check_rank, clean_covariate, lookalike_levels
 from bayes_ic.data.design import Design
@@ -17,11 +17,12 @@ from bayes_ic.data.formula.evaluation import Evaluator
 from bayes_ic.data.formula.first_release import FirstReleaseEvaluator, as_first_read
 from bayes_ic.data.formula.parsing import Names, split
 from bayes_ic.data.formula.terms import RightSide
+from bayes_ic.data.formula.tree import Call
 from bayes_ic.data.groupings import check_groupings, group_codes
 from bayes_ic.data.kept import Kept
 from bayes_ic.data.observations import Observations, Source
 from bayes_ic.data.paths import Measurements, Paths, Pieces, link_spells, measurements, paths_layout
-from bayes_ic.data.responses import parse_response, read_ends
+from bayes_ic.data.responses import Ends, parse_response, read_ends
 from bayes_ic.data.roles import Roles
 from bayes_ic.data.rows import Rows
 from bayes_ic.data.screening import screened
@@ -30,11 +31,11 @@ from bayes_ic.errors import DataError, DataWarning, listed, warn
 from bayes_ic.progress import waiting
 
 
-def check_storable(formula: str, parts: dict[str, str] | None = None) -> None:
+def check_storable(roles: Roles) -> None:
     """Refuse a formula that a saved file could not hold, before any data are read."""
-    left_side, right_side = split(formula)
+    left_side, right_side = split(roles.formula)
     parse_response(left_side, Names())
-    RightSide.parse(right_side, Names()).with_parts(parts or {}, Names())
+    RightSide.parse(right_side, Names()).in_roles(roles, Names())
 
 
 @waiting("Checking the data")
@@ -50,6 +51,13 @@ def observe(
     return found
 
 
+def response_of(roles: Roles, frame: pd.DataFrame) -> Ends:
+    """The response alone, for a model that must see it to know its own form."""
+    names = Names(frame.columns, {})
+    evaluator = Evaluator(frame, {}, np.ones(len(frame)), "The response")
+    return read_ends(parse_response(split(roles.formula)[0], names), evaluator, roles.closed)
+
+
 def validated(
     roles: Roles, data: Any, outside: Mapping[str, Any] | None, paths: Paths | None = None
 ) -> Observations:
@@ -62,27 +70,30 @@ def validated(
     limits.check_rows(len(frame))
     names = Names(frame.columns, outside, lenient=roles.first_release)
     # A mistyped column in the response must not find a variable of that name in the program.
-    response = parse_response(left_side, replace(names, outside=None if outside is None else {}))
-    terms, paths = _terms(right_side, names, paths)
+    own_names = replace(names, outside=None if outside is None else {})
+    response = parse_response(left_side, own_names)
+    terms, paths, stratifiers = _terms(roles, right_side, names, paths)
     evaluator: Callable[..., Evaluator] = Evaluator
     if roles.first_release:
         stored = dict(frame.dtypes) | ({} if paths is None else dict(paths.table.dtypes))
         frame, evaluator = as_first_read(frame), partial(FirstReleaseEvaluator, stored=stored)
-    ends = read_ends(
-        response, evaluator(frame, {}, np.ones(len(frame)), "The response"), roles.closed
-    )
 
-    stratifiers = list(roles.strata_columns)
-    if roles.by_group:
-        stratifiers = list(dict.fromkeys(terms.as_groups() + stratifiers))
-        terms = RightSide.parse("1", names)
-    terms = terms.with_frailty(roles.frailty).with_parts(roles.parts, names)
+    def read(call: Call) -> Ends:
+        return read_ends(
+            call, evaluator(frame, {}, np.ones(len(frame)), "The response"), roles.closed
+        )
+
+    ends = read(response)
     if paths is not None and roles.id is None:
         roles = replace(roles, id=paths.id)
     check_combination(roles, ends)
     measured = [] if paths is None else paths.covariates
     fixed = [name for name in terms.variables if name not in measured]
     cleaned = _cleaned(frame, roles, stratifiers, terms.grouping_columns, fixed)
+    if roles.states is not None:
+        ends = histories.with_states(ends, roles.states, frame, response, own_names, read)
+    if ends.kind == "State":
+        cleaned = histories.carried_to_last(cleaned, str(roles.id), ends.left)
     survey = SurveyColumns.read(frame, roles, ends.more.get("counts"))
     if survey is not None and terms.grouping_columns:
         raise DataError(
@@ -91,14 +102,8 @@ def validated(
         )
     inside = np.ones(len(frame), dtype=bool) if survey is None else survey.inside
     kept, notes = screened(frame, cleaned, ends, roles, inside)
-
-    changing = None
-    if paths is not None:
-        seen = np.zeros(0) if roles.first_release else kept.times
-        changing, more = measurements(paths, kept.frame[roles.id], measured, roles.missing, seen)
-        notes += more
-    elif roles.id is not None and ends.kind != "Tests":
-        kept, changing = _linked(kept, roles, terms)
+    kept, changing, more = _by_subject(kept, roles, terms, ends, paths)
+    notes += more
     codes = {name: marks.codes_of(frame, name) for name in [*response.columns, *cleaned]}
     codes |= {name: marks.codes_of(paths.table, name) for name in measured if paths is not None}
     codes = {name: own for name, own in codes.items() if own}
@@ -130,19 +135,51 @@ def validated(
     )
 
 
-def _terms(source: str, names: Names, paths: Paths | None) -> tuple[RightSide, Paths | None]:
-    """The right side, and the paths of those of its columns that change over time."""
-    if paths is None:
-        return RightSide.parse(source, names), None
-    if not isinstance(paths, Paths):
+def _terms(
+    roles: Roles, source: str, names: Names, paths: Paths | None
+) -> tuple[RightSide, Paths | None, list[str]]:
+    """The right side, the paths of those of its columns that change over time, and the strata's."""
+    if paths is not None and not isinstance(paths, Paths):
         raise DataError("paths must be bi.Paths(table, id=..., time=...).")
-    fixed, offered = list(names.columns if names.columns is not None else []), paths.covariates
-    terms = RightSide.parse(source, replace(names, columns=fixed + offered))
-    if not (measured := [name for name in terms.variables if name in offered]):
-        raise DataError(f"The formula uses none of the paths' columns, {listed(offered)}.")
+    fixed = list(names.columns if names.columns is not None else [])
+    every = names if paths is None else replace(names, columns=fixed + paths.covariates)
+    terms, stratifiers = RightSide.parse(source, every), list(roles.strata_columns)
+    if roles.by_group:
+        stratifiers = list(dict.fromkeys(terms.as_groups() + stratifiers))
+        terms = RightSide.parse("1", names)
+    terms = terms.in_roles(roles, names if roles.states is None else every)
+    if paths is None:
+        return terms, None, stratifiers
+    if not (measured := [name for name in terms.variables if name in paths.covariates]):
+        raise DataError(f"The formula uses none of the paths' columns, {listed(paths.covariates)}.")
     if both := [name for name in measured if name in fixed]:
         raise DataError(f"{listed(both)} is in both the data and the paths. Drop it from one.")
-    return terms, paths.only(measured)
+    return terms, paths.only(measured), stratifiers
+
+
+def _by_subject(
+    kept: Kept, roles: Roles, terms: RightSide, ends: Ends, paths: Paths | None
+) -> tuple[Kept, Measurements | None, list[str]]:
+    """A row for each subject, the covariates that change, and any notes."""
+    changing = None
+    notes: list[str] = []
+    if ends.kind == "State":
+        fixed = [*roles.strata_columns, *roles.groupings.values(), *terms.grouping_columns]
+        covariates = [name for name in terms.variables if name in kept.frame]
+        kept, changing, notes = histories.from_visits(kept, roles, ends.names[0], fixed, covariates)
+        if changing is not None and paths is not None:
+            raise DataError(f"{listed(changing.values)} changes between visits. Move it to paths=.")
+    elif paths is None and roles.id is not None and ends.kind != "Tests":
+        kept, changing = _linked(kept, roles, terms)
+    if paths is not None:
+        seen = np.zeros(0) if roles.first_release else kept.times
+        ids = kept.frame[roles.id]
+        changing, more = measurements(paths, ids, paths.covariates, roles.missing, seen)
+        notes += more
+    if roles.states is not None and ends.kind != "State":
+        kept, more = histories.from_intervals(kept, roles.states, ends.names)
+        notes += more
+    return kept, changing, notes
 
 
 def _cleaned(
@@ -268,18 +305,31 @@ def _check_information(found: Observations) -> None:
             "be estimated. Check the right ends, or the coding of the event flag."
         )
     rows = rows if informative.all() else rows.take(np.flatnonzero(informative))
-    _check_rank(rows.experienced()[0], found.design)
-    for part in found.parts.values():
-        _check_rank(part.table.where(informative)[1], part.design)
-    check_shares(found.design, rows)
+    if found.has_states:
+        for name in found.states.transitions:
+            _check_rank(found, found.states.acting_on(name))
+    else:
+        _check_rank(found, [])
+        for name in found.parts:
+            _check_rank(found, [name])
+        check_shares(found.design, rows)
     if rows.cluster is not None and np.ptp(rows.cluster) == 0:
         raise DataError(f"cluster={found.roles.cluster!r} has one level; it needs many.")
-    check_groupings(found.groupings, rows)
+    for own in (found, *found.parts.values()):
+        if own.groupings:
+            check_groupings(own.groupings, own.table.where(informative)[1])
 
 
-def _check_rank(rows: Rows, design: Design) -> None:
-    x, names = rows.x, design.names
-    if design.width > len(names):
-        free = {at: own.name for own in design.extras.smooths for at in own.columns[: own.free]}
-        x, names = x[:, [*range(len(names)), *free]], [*names, *free.values()]
-    check_rank(x, names, rows.stratum)
+def _check_rank(data: Observations, parts: list[str]) -> None:
+    """Of some parts' columns together; or with none, of the model's own."""
+    blocks, names = [], []
+    for own in [data.parts[name] for name in parts] or [data]:
+        design, rows = own.design, own.table
+        if not data.informative.all():
+            rows = rows.where(data.informative)[1]
+        rows = rows.experienced()[0]
+        free = {at: one.name for one in design.extras.smooths for at in one.columns[: one.free]}
+        is_whole = design.width == len(design.names)
+        blocks.append(rows.x if is_whole else rows.x[:, [*range(len(design.names)), *free]])
+        names += [*design.names, *free.values()]
+    check_rank(np.hstack(blocks) if len(blocks) > 1 else blocks[0], names, rows.stratum)

@@ -141,7 +141,7 @@ def from_visits(
     clock = Clock(start, unit, dayfirst, first_day)
     (when,) = merged(clock.times(columns.column(frame, time, "time")))
     columns.refuse(frame.index, whose.isna(), f"{id!r} is missing", "Fill it in.")
-    unplaced = f"{getattr(start, 'name', 'origin')!r} is missing"
+    unplaced = f"{clock.origin_in_words} is missing"
     columns.refuse(frame.index, clock.unplaced(len(frame)), unplaced, "Fill it in.")
     usable = (when >= 0) & np.isfinite(when)
     columns.refuse(frame.index, ~usable, f"{time!r} is missing or negative", "Correct it.")

@@ -65,7 +65,7 @@ def load(name: str) -> _pd.DataFrame:
     DataFrame
         Columns ``left`` and ``right``, then the data set's own, with text as Categoricals. Each
         event lies in (left, right]. The two are equal for an exact time, and ``right`` is inf for a
-        right-censored one.
+        right-censored one. ``cav_visits`` and ``psor`` have a row for each visit instead.
 
     Examples
     --------

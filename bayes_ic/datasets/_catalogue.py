@@ -54,10 +54,33 @@ CATALOGUE = {
     "cav": Entry(
         "Years from heart transplant to the first angiogram with allograft vasculopathy, for 557 "
         "patients. Deaths are censored at the last clear angiogram, so this suits testing methods "
-        "and not clinical conclusions. 58 patients without follow-up and 7 without a diagnosis are "
-        "left out, and diagnoses other than IHD and IDC are pooled.",
+        "and not clinical conclusions; see cav_illness_death. 58 patients without follow-up and 7 "
+        "without a diagnosis are left out, and diagnoses other than IHD and IDC are pooled.",
         "Sharples et al. (2003), Transplantation 76, 679-682",
         "derived from R package msm 1.7, 'cav'",
+        "GPL (>= 2)",
+    ),
+    "cav_visits": Entry(
+        "2,846 visits of 622 patients, in years after a heart transplant. The state is 1 without "
+        "allograft vasculopathy, 2 if it is mild, 3 if severe, and 4 at death, which is exact. "
+        "state_max is the worst state so far, and rejections counts the episodes so far.",
+        "Sharples et al. (2003), Transplantation 76, 679-682",
+        "R package msm 1.7, 'cav'",
+        "GPL (>= 2)",
+    ),
+    "cav_illness_death": Entry(
+        "The patients of cav_visits, a row each. Vasculopathy began in (left, right], and "
+        "follow-up ended at exit; use IllnessDeath with death='Surv(exit, died)'.",
+        "Sharples et al. (2003), Transplantation 76, 679-682",
+        "derived from R package msm 1.7, 'cav'",
+        "GPL (>= 2)",
+    ),
+    "psor": Entry(
+        "806 visits of 305 patients with psoriatic arthritis, in years from its onset. The states "
+        "1 to 4 count damaged joints: 0, 1 to 4, 5 to 9, and 10 or more. low_esr, a low "
+        "sedimentation rate, is missing for some.",
+        "Gladman and Farewell (1999), Journal of Rheumatology 26, 2409-2413",
+        "R package msm 1.7, 'psor'",
         "GPL (>= 2)",
     ),
     "mice": Entry(

@@ -51,7 +51,8 @@ def refuse_unhonoured(model: type, family: Family, given: Mapping[str, Any]) -> 
         if not able:
             known = [*Shared.__annotations__, *_own_arguments(model)]
             raise TypeError(f"{model.__name__} has no argument {name!r}.{suggestion(name, known)}")
-        raise ValueError(f"{model.__name__} cannot honour {name}=. These can: {', '.join(able)}.")
+        others = "" if family.several_events else f" These can: {', '.join(able)}."
+        raise ValueError(f"{model.__name__} cannot honour {name}=.{others}")
 
 
 def refuse_terms(model: type, family: Family, method: str, data: Observations) -> None:
@@ -61,7 +62,9 @@ def refuse_terms(model: type, family: Family, method: str, data: Observations) -
         return
     able = [f"fit({own!r})" for own in family.any_terms] + ["sample()"]
     others = [
-        name for name, own in DECLARED.items() if own.any_terms and own.effect == family.effect
+        name
+        for name, own in DECLARED.items()
+        if own.any_terms and own.effect == family.effect and not own.several_events
     ]
     raise ValueError(
         f"{model.__name__}'s fit({method!r}) takes no {' or '.join(kinds)}"
@@ -150,17 +153,49 @@ _LAST = {
     'missing : {"raise", "drop"}, default "raise"': "What to do with rows that lack a value.",
 }
 
+_TRANSITIONS = {
+    'baseline : str or dict, default "spline"': (
+        'Each transition\'s baseline: "spline", "piecewise", or a law of ``Parametric`` such '
+        'as "weibull" or "exponential". A dict gives it by transition.'
+    ),
+    "knots, cuts : int, sequence of float or dict, optional": (
+        "As for ``SplinePH`` and ``PiecewisePH``: for all such baselines, or by transition."
+    ),
+    "terms : dict, optional": (
+        'Right sides, such as ``"~ age"`` or ``"~ 1"``, for the transitions that do not take the '
+        "formula's."
+    ),
+    "shared : str or dict, optional": (
+        'Terms with one coefficient or random effect in all the transitions, such as ``"~ age"``; '
+        "or a dict of such terms by tuples of transitions."
+    ),
+    "sets : dict, optional": (
+        "Labels in the data that stand for any of several states, each with a list of those."
+    ),
+}
+_TRANSITION_PRIORS = (
+    "Priors: those of each baseline's own family. A name such as ``beta`` serves all the "
+    'transitions, and one such as ``"well->ill: beta"`` serves that one alone.'
+)
 
-def with_shared_arguments(docstring: str, family: Family) -> str:
-    """Replace the lines ``$formula_and_data`` and ``$shared`` by those arguments' entries."""
+
+def with_shared_arguments(docstring: str, family: Family, model: type) -> str:
+    """Replace each line such as ``$shared`` by those arguments' entries."""
+    own = {
+        key: text
+        for key, text in _TRANSITIONS.items()
+        if key.split()[0].strip(",") in _own_arguments(model)
+    }
+    tables = {"formula_and_data": _FIRST, "shared": _LAST, "transitions": own}
 
     def entries(line: re.Match[str]) -> str:
-        lines = []
-        for heading, text in (_LAST if line["name"] == "shared" else _FIRST).items():
+        lines = [textwrap.fill(_TRANSITION_PRIORS, 92)] * (line["name"] not in tables)
+        for heading, text in tables.get(line["name"], {}).items():
             if heading.split()[0] in _OPTIONAL - family.supports:
                 only = "Only for ``Tests``." if heading.startswith("id ") else ""
                 text = only or "Not supported by this model, which refuses it."
             lines += [heading, textwrap.indent(textwrap.fill(text, 88), "    ")]
         return textwrap.indent("\n".join(lines), line["indent"])
 
-    return re.sub(r"(?m)^(?P<indent> *)\$(?P<name>formula_and_data|shared)$", entries, docstring)
+    names = "|".join([*tables, "transition_priors"])
+    return re.sub(rf"(?m)^(?P<indent> *)\$(?P<name>{names})$", entries, docstring)

@@ -18,6 +18,7 @@ from bayes_ic.inference.smoothing import Smoothed
 from bayes_ic.likelihood.likelihood import scores
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.numerics.covariance import Covariance, followed_by
+from bayes_ic.outcomes.outcome import MAIN
 from bayes_ic.results.fitted import Interpretation
 from bayes_ic.results.populations import study_of
 from bayes_ic.results.rivals import CappedErrors, RivalErrors
@@ -33,7 +34,7 @@ type Errors = dict[str, Callable[[np.random.Generator], Uncertainty]]
 
 
 def robust_covariance(found: Maximum, regression: Regression, rows: Rows) -> Array:
-    if regression.hazard.stratum_sizes:
+    if MAIN in regression.hazards and regression.hazard.stratum_sizes:
         check_dense(regression.kinks, rows, "robust errors", "se='bootstrap'")
     bread = found.covariance
     spread = sandwich(bread, scores(regression, rows, found.theta), rows)

@@ -84,6 +84,11 @@ def check_groups(data: Observations, resampled: bool) -> None:
     rows = data.rows
     if rows.group is None:
         return
+    if data.has_states and (resampled or rows.cluster is not None):
+        raise ValueError(
+            "With several events, random effects take neither cluster= nor robust or bootstrap "
+            "errors. Keep the one or the other."
+        )
     for grouping, codes in zip(data.groupings, rows.group.T, strict=True):
         check_replicated(grouping, codes, rows)
         if rows.cluster is not None and not lies_within(codes, rows.cluster):
@@ -101,7 +106,7 @@ def check_groups(data: Observations, resampled: bool) -> None:
 def with_effects(estimate: Estimate, data: Observations) -> Estimate:
     """The estimate with each level's effects, and any doubts that the groups give cause for."""
     meaning, rows = estimate.interpretation, data.rows
-    if not data.groupings:
+    if not data.groupings or data.has_states:  # those have their effects among the parameters
         return estimate
     regression = meaning.regression
     term = cast(IntegratedEffects, integrated_term(regression))

@@ -7,8 +7,11 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
+from bayes_ic.engine.fineness import uneven_error
+from bayes_ic.engine.transitions import vague_in_a_posterior
 from bayes_ic.likelihood.curves import Curves
 from bayes_ic.likelihood.likelihood import Likelihood
+from bayes_ic.likelihood.process import Process
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.outcomes.study import StudyOutcome
 from bayes_ic.results.populations import SUSCEPTIBLE, of_population, study_of
@@ -29,6 +32,9 @@ def unidentified(curves: Curves, thetas: Array, data: Observations) -> tuple[lis
     """Reasons not to rely on a result, and remarks. ``thetas`` is an estimate, or some draws."""
     problems: list[str] = []
     remarks: list[str] = []
+    if isinstance(curves, Process):
+        remarks += vague_in_a_posterior(curves, data, thetas)
+        return problems, remarks + uneven_error(curves, data.rows, thetas)
     if (outcome := study_of(curves)) is None:
         return problems, remarks
     rows, population = data.rows, outcome.population

@@ -29,7 +29,7 @@ from bayes_ic.engine.estimates import Estimate
 from bayes_ic.engine.fitting import FitOptions
 from bayes_ic.engine.groups import check_groups, with_effects
 from bayes_ic.engine.sampling import SampleOptions, Sampler
-from bayes_ic.engine.specification import PosteriorSetup
+from bayes_ic.engine.specification import Baseline, PosteriorSetup
 from bayes_ic.errors import choose, listed
 from bayes_ic.inference.resampling import Seed
 from bayes_ic.parameters.priors import PriorChoices
@@ -53,7 +53,7 @@ class Model(ABC):
     """A model and its validated data. Neither ``fit`` nor ``sample`` changes it."""
 
     #: The estimators that ``fit`` takes, with the default first.
-    methods: ClassVar[tuple[str, ...]]
+    methods: tuple[str, ...]
     _family: ClassVar[Family]
     _fit_class: ClassVar[type[Fit]] = Fit
     _posterior_class: ClassVar[type[Posterior]] = Posterior
@@ -62,7 +62,7 @@ class Model(ABC):
         if "_family" in vars(cls):
             catalogue.declare(cls, cls._family)
             if cls.__doc__ is not None:
-                cls.__doc__ = with_shared_arguments(cls.__doc__, cls._family)
+                cls.__doc__ = with_shared_arguments(cls.__doc__, cls._family, cls)
 
     def __init__(
         self, formula: str, data: Table, own: dict[str, Any], **shared: Unpack[Shared]
@@ -71,8 +71,8 @@ class Model(ABC):
         linked = {"id": None} if names_tests(formula) else {}  # any model takes a subject's tests
         refuse_unhonoured(type(self), self._family, given | linked)
         columns = {field.name: given[field.name] for field in fields(Roles) if field.name in given}
-        roles = Roles(formula, by_group=self._family.by_group, **columns)
         if not isinstance(data, Observations):  # a check refits data that are validated already
+            roles = self._roles(Roles(formula, by_group=self._family.by_group, **columns), data)
             data = observe(roles, data, callers_names(), given.get("paths"))
         refuse_origin(type(self), self._family, data)
         self._data: Observations = data
@@ -82,6 +82,14 @@ class Model(ABC):
             self._prepare()
         if self._priors is not None:
             _ = self._setup  # a mistaken prior is refused now, not when sampling starts
+
+    def _roles(self, given: Roles, data: Table) -> Roles:
+        """How the table is read, for a family whose own arguments bear on that."""
+        return given
+
+    def _transition_baseline(self, priors: PriorChoices | None) -> Baseline:
+        """For a family whose baseline can be a transition's. ``priors`` is None for a fit."""
+        raise NotImplementedError
 
     @abstractmethod
     def _prepare(self) -> None:
@@ -373,6 +381,14 @@ class Model(ABC):
 def posterior_setup(model: Model) -> PosteriorSetup:
     """The rest of the package sees the inside of a model through this function alone."""
     return model._setup  # noqa: SLF001
+
+
+def roles_of(model: Model) -> Roles:
+    return model._data.roles  # noqa: SLF001
+
+
+def baseline_of(model: Model, priors: PriorChoices | None) -> Baseline:
+    return model._transition_baseline(priors)  # noqa: SLF001
 
 
 def fits_by_default(model: Model) -> bool:

@@ -20,6 +20,7 @@ from bayes_ic.inference.geometry import Geometry
 from bayes_ic.inference.graph import GraphParameters
 from bayes_ic.inference.graph_ops import CONSTANT_GRAPH
 from bayes_ic.likelihood.likelihood import graph_terms
+from bayes_ic.likelihood.process import Process
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.parameters.blocks import span
 from bayes_ic.results.event_times import replicate_times
@@ -105,6 +106,8 @@ def observed_regression(
         return found[np.argsort(order)[place]]
 
     def simulate(rng: np.random.Generator, theta: Array) -> Array:
+        if isinstance(regression, Process):
+            raise NotImplementedError("With several events, draw new data with bi.simulate.")
         return replicate_times(curves, theta[None], subjects, last, rng)[0]
 
     return observed_intervals(name, dims, subjects, [theta], terms, simulate)

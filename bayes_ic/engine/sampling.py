@@ -30,6 +30,7 @@ from bayes_ic.inference.resampling import Seed
 from bayes_ic.inference.sampled import Sampled
 from bayes_ic.inference.survey_draws import with_design_spread
 from bayes_ic.likelihood.regression import block_name
+from bayes_ic.outcomes.outcome import MAIN
 from bayes_ic.progress import waiting
 from bayes_ic.results.fitted import Description, Fitted
 from bayes_ic.results.posterior import Posterior
@@ -252,9 +253,11 @@ def _prior_decides(setup: PosteriorSetup) -> list[str]:
     names, lost = np.array(setup.interpretation.coefficients.names), setup.unbounded
     if not len(names):
         return []
-    left_to_the_prior = setup.log_posterior.left_to_the_prior
-    others = [left_to_the_prior(block_name(part, BETA)) for part in setup.data.parts]
-    lost = np.concatenate([left_to_the_prior(BETA) if lost is None else lost, *others])
+    blocks = [block_name(part, BETA) for part in (MAIN, *setup.data.parts)]
+    if blocks := blocks[lost is not None :]:
+        found = setup.log_posterior.left_to_the_prior(*blocks)
+        lost = found if lost is None else np.append(lost, found)
+    assert lost is not None
     if not lost.any():
         return []
     return [

@@ -249,8 +249,9 @@ class Specification:
         problems = problems_of(found, self.interpretation, finite)
         if smoothed.at_ceiling.any() and not problems:
             problems.append(ROUGH)
-        notes, meanings = list(self.interpretation.notes), {"smoothing_sd": f": {plain}"}
+        notes, meanings = list(self.interpretation.notes), {}
         for name, part in self.regression.parts.items():
+            meanings[block_name(name, "smoothing_sd")] = f": {plain}"
             for term in part.terms:
                 if isinstance(term, SmoothTerm):
                     meanings[block_name(name, term.sd)] = f": {term.name} is a straight line"

@@ -100,8 +100,9 @@ def _steps(fitted: Fitted) -> Array:
     rows = rows.take(slice(None, None, 1 + len(rows) // 5000))
     found = [_unexplained(*_term_values(fitted, rows))]
     for name, part in fitted.data.parts.items():
-        x = rows.x[:, fitted.data.design.part(name)[1]][:, : len(part.spread)]
-        found.append(_unexplained(x * part.spread, rows.weight))
+        seen, weight = rows.experienced()
+        x = seen.x[:, fitted.data.design.part(name)[1]][:, : len(part.spread)]
+        found.append(_unexplained(x * part.spread, weight))
     return np.concatenate(found)
 
 

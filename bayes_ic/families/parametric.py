@@ -36,6 +36,13 @@ _EFFECTS = {
 _LARGE, _LARGE_STRATUM = 50_000, 2000
 
 
+def law_named(name: str) -> str:
+    """The law's own name, however it is spelt; or what was given, if there is no such law."""
+    plain = "".join(filter(str.isalpha, str(name).lower()))
+    plain = _SPELLINGS.get(plain, plain)
+    return plain if plain in LAWS else name
+
+
 def _not_nested(smaller: Fitted, larger: Fitted) -> str | None:
     a, b = smaller.description.arguments, larger.description.arguments
     if a["dist"] not in (b["dist"], *LAWS[b["dist"]].contains):
@@ -116,16 +123,15 @@ class Parametric(Model):
         effect: str = "aft",
         **shared: Unpack[Shared],
     ) -> None:
-        plain = "".join(filter(str.isalpha, str(dist).lower()))
-        plain = _SPELLINGS.get(plain, plain)
-        choose("dist", plain if plain in LAWS else dist, LAWS)
+        choose("dist", plain := law_named(dist), LAWS)
         choose("effect", effect, _EFFECTS)
         super().__init__(formula, data, {"dist": plain, "effect": effect}, **shared)
 
     def _prepare(self) -> None:
         data, own = self._data, self._own
+        self._rows = data.rows if data.rough is None else data.rough
         self._hazard = ParametricHazard(
-            own["dist"], own["effect"], data.rows.log_centre, data.strata
+            own["dist"], own["effect"], self._rows.log_centre, data.strata
         )
 
     @property
@@ -135,6 +141,9 @@ class Parametric(Model):
         return replace(super()._description, title=title, effect=effect)
 
     def _specify(self, priors: PriorChoices | None) -> Specification:
+        return Specification.of(self._data, self._transition_baseline(priors), priors)
+
+    def _transition_baseline(self, priors: PriorChoices | None) -> Baseline:
         data, hazard, choices = self._data, self._hazard, priors or PriorChoices(None)
         law, log_unit, crude = hazard.law, hazard.log_unit, -np.log(data.shaping.crude_rate)
         location = choices.get("location", Prior("Normal", mu=crude, sigma=2.5))
@@ -147,14 +156,13 @@ class Parametric(Model):
             reported += each_of(name, names, factor, positive=is_positive(default))
             start[name] = parameter.start
         if "scale" in start:  # wider than an exponential law, if times span orders of magnitude
-            rows = data.rows
+            rows = self._rows
             variance = rows.weight @ (np.log(rows.midpoints) - log_unit) ** 2 / rows.count
             start["scale"] = np.log(np.maximum(1.0, variance)) / 2
         notes = [law.note.format(unit=np.exp(log_unit))] if law.note else []
         if data.design.width and not self._moves_location:
             notes.append("The other parameters describe the baseline at the covariates' means.")
-        baseline = Baseline(hazard, [*blocks], reported, start, notes, flexible=False)
-        return Specification.of(data, baseline, priors)
+        return Baseline(hazard, [*blocks], reported, start, notes, flexible=False)
 
     @property
     def _moves_location(self) -> bool:

@@ -9,6 +9,8 @@ from pytensor.gradient import disconnected_grad
 from pytensor.graph import Variable
 
 from bayes_ic.arrays import Array
+from bayes_ic.inference.graph_chains import LogSums
+from bayes_ic.numerics.chains import Chain
 from bayes_ic.numerics.matrices import Matrix, dense
 from bayes_ic.numerics.ops import Ops
 
@@ -35,6 +37,10 @@ class GraphOps(Ops):
 
     def take(self, values: Any, index: Array) -> Any:
         return values[self.data(index)]
+
+    def chained(self, chain: Chain, inputs: list[Any]) -> Any:
+        arrays = map(self.data, (np.concatenate(chain.owners), *chain.arrays))
+        return LogSums(chain.states)(pt.concatenate(inputs), *arrays)[0]
 
     def dot(self, matrix: Matrix, values: Any) -> Any:
         return self.data(dense(matrix)) @ values

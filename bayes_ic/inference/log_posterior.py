@@ -53,9 +53,9 @@ class LogPosterior:
         """The mode of theta at about the most probable scales."""
         return most_probable(self.marginal)
 
-    def left_to_the_prior(self, block: str) -> Array:
-        """Which of a block's parameters would have no finite estimate without their prior."""
-        if not len(place := self.space.places[block]):
+    def left_to_the_prior(self, *blocks: str) -> Array:
+        """Which of some blocks' parameters would have no finite estimate without their prior."""
+        if not len(place := np.concatenate([self.space.places[own] for own in blocks])):
             return np.zeros(0, dtype=bool)
         precision = self.marginal.precision(self.mode.logs)
         # The baseline must be free to follow, since covariates are centred.

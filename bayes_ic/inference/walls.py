@@ -14,11 +14,13 @@ from bayes_ic.arrays import Array
 from bayes_ic.inference.laplace import concave
 from bayes_ic.inference.log_posterior import LogPosterior
 from bayes_ic.inference.newton import invert
+from bayes_ic.likelihood.regression import Regression, block_name
 from bayes_ic.numerics.ops import Ops
 from bayes_ic.parameters.blocks import span
 
-#: There are always this many, so that one compiled graph serves all data. Spare ones lie far off.
-WALLS, _FAR = 3, 100.0
+#: There are always this many for each hazard, up to so many hazards, so that one compiled graph
+#: serves all data. Spare ones lie far off.
+WALLS, _MOST_HAZARDS, _FAR = 3, 3, 100.0
 #: A log hazard is vague if its SD can exceed this. Its wall is where the likelihood has fallen so.
 _VAGUE, _FALL = 1.0, 0.75
 #: Two log hazards with a higher squared correlation share one wall.
@@ -26,27 +28,35 @@ _ALIKE = 0.99
 _HEIGHTS = np.arange(0.25, 25, 0.25)
 
 
+def _log_hazard_rows(regression: Regression) -> Array:
+    found = [np.empty((0, regression.size))]
+    for part, hazard in regression.hazards.items():
+        if (own := hazard.log_hazard_rows) is not None:
+            found.append(np.zeros((len(own), regression.size)))
+            blocks = tuple(block_name(part, name) for name in hazard.sizes)
+            found[-1][:, span(regression.places, blocks)] = own
+    return np.vstack(found)
+
+
 def find_walls(target: LogPosterior) -> tuple[Array, Array]:
     """Linear functions of theta, the vaguest first, and the value at which each meets its wall."""
     regression, near, space = target.regression, target.mode.maximum, target.space
-    own = regression.hazard.log_hazard_rows
-    if own is None or not space.random:
+    rows, count = _log_hazard_rows(regression), WALLS * min(len(regression.hazards), _MOST_HAZARDS)
+    if not (len(rows) and space.random):
         return np.empty((0, space.size)), np.empty(0)
-    rows = np.zeros((len(own), space.size))
-    rows[:, span(regression.places, tuple(regression.hazard.sizes))] = own
     rough = np.maximum(target.mode.logs, space.median_scales) + 1
     precision = np.diag(target.marginal.precision(rough))
     moves = rows @ invert(concave(near.likelihood.hessian) + precision)
     variance = (moves * rows).sum(axis=1)
     chosen: dict[int, float] = {}
-    for at in np.argsort(-variance)[: min(np.count_nonzero(variance > _VAGUE**2), 20 * WALLS)]:
+    for at in np.argsort(-variance)[: min(np.count_nonzero(variance > _VAGUE**2), 20 * count)]:
         taken = list(chosen)
         alike = (rows[taken] @ moves[at]) ** 2 > _ALIKE * variance[taken] * variance[at]
-        if len(chosen) < WALLS and not alike.any():
+        if len(chosen) < count and not alike.any():
             raised = target.totals(near.theta + np.outer(_HEIGHTS, moves[at] / variance[at]))
             if (beyond := ~(raised > near.likelihood.value - _FALL)).any():
                 chosen[at] = rows[at] @ near.theta + _HEIGHTS[beyond.argmax()]
-    spare = np.full(WALLS - len(chosen), variance.argmin())
+    spare = np.full(count - len(chosen), variance.argmin())
     places = np.append(list(chosen.values()), rows[spare] @ near.theta + _FAR)
     return rows[[*chosen, *spare]], places
 

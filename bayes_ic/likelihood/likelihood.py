@@ -69,8 +69,9 @@ class Likelihood:
     def _terms(self, thetas: Array) -> Iterator[tuple[slice, Array, Array]]:
         """Some draws, some rows, and their terms."""
         regression = self._regression
+        points = regression.outcome.points(self._rows)
         for part, contributions in self._in_chunks:
-            width = (part.stop - part.start) * _width(regression)
+            width = (part.stop - part.start) * _width(regression) * points
             for draws in chunks(len(thetas), width, 1 << 18):
                 at = Evaluation(regression, ARRAYS, regression.reading_draws(thetas[draws]))
                 for contribution in contributions:
@@ -96,7 +97,7 @@ class Likelihood:
 
 
 def _width(regression: Regression) -> int:
-    return sum(part.hazard.width for part in regression.parts.values() if part.hazard)
+    return sum(hazard.width for hazard in regression.hazards.values())
 
 
 def _has_groups(regression: Regression, rows: Rows) -> bool:

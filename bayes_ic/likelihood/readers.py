@@ -59,8 +59,21 @@ class _PathReader(Reader):
     def data(self, values: Array) -> Reading:
         return lambda at: at.ops.data(values)
 
-    def parameters(self, block: str) -> Reading:
-        return lambda at: at.read(block)
+    def parameters(self, *blocks: str) -> Reading:
+        return lambda at: at.read(*blocks)
+
+    def baseline(self, stratum: Array, times: Array, part: str, log: bool = False) -> Reading:
+        hazard, started = self._regression.hazard_of(part), times > 0
+        who = Subjects(np.empty((len(times), 0)), stratum)
+        located = hazard.locate(who, np.where(started, times, times.max(initial=0.0) or 1.0))
+
+        def reading(at: Evaluation) -> Any:
+            arguments = at.ops, at.tables(part), 0.0, at.ops.admitted(located)
+            if log:
+                return hazard.log_hazard(*arguments)
+            return hazard.cumulative(*arguments) * at.ops.data(1.0 * started)
+
+        return reading
 
     def predictor(self, rows: Subjects, part: str) -> Reading:
         own = self._regression.parts[part]

@@ -90,6 +90,10 @@ class Regression(Curves):
         return hazard
 
     @property
+    def hazards(self) -> dict[str, Hazard]:
+        return {name: part.hazard for name, part in self.parts.items() if part.hazard}
+
+    @property
     def hazard(self) -> Hazard:
         return self.hazard_of(MAIN)
 

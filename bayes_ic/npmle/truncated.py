@@ -20,7 +20,10 @@ _ROUND, _MOST_ROUNDS = 100, 500
 
 @dataclass(frozen=True)
 class TruncatedSample:
-    """One group. Each row's interval and window are ranges (low, high] of its candidate masses."""
+    """One group. Each row's interval and window are ranges (low, high] of its candidate masses.
+
+    With a further first axis, they are unions of ranges.
+    """
 
     size: int
     weight: Array
@@ -29,16 +32,16 @@ class TruncatedSample:
 
     def chances(self, mass: Array) -> list[Array]:
         total = np.append(0.0, np.cumsum(mass))
-        return [total[high] - total[low] for low, high in (self.intervals, self.windows)]
+        ranges = self.intervals, self.windows
+        return [np.atleast_2d(total[high] - total[low]).sum(axis=0) for low, high in ranges]
 
     def _ratios(self, mass: Array) -> tuple[Array, float]:
         """Each a / b, and the log-likelihood."""
         seen, possible = self.chances(mass)
         sums = []
         for (low, high), chance in ((self.intervals, seen), (self.windows, possible)):
-            opened, closed = (
-                np.bincount(end, self.weight / chance, self.size + 1) for end in (low, high)
-            )
+            pull = np.resize(self.weight / chance, low.size)
+            opened, closed = (np.bincount(end.ravel(), pull, self.size + 1) for end in (low, high))
             sums.append(np.cumsum(opened - closed)[:-1])
         ratios = np.where(sums[1] > 1e-6 * self.weight.min(), sums[0] / sums[1], 0.0)
         return np.maximum(ratios, 0.0), float(self.weight @ np.log(seen / possible))

@@ -14,7 +14,7 @@ import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.numerics import matrices
-from bayes_ic.numerics.jet import Elementwise, Jet, Mapped, Summed, Variable
+from bayes_ic.numerics.jet import Elementwise, Gathered, Jet, Mapped, Opaque, Summed, Variable
 from bayes_ic.numerics.matrices import Indicators, Matrix
 from bayes_ic.numerics.objective import Derivatives
 
@@ -93,12 +93,15 @@ class ChainRule:
     def __init__(self, size: int) -> None:
         self._size = size
         self._jacobians: dict[Jet, Jacobian] = {}
+        #: The quadratic terms that are known in the parameters themselves.
+        self._known: Any = 0.0
 
     def total(self, terms: Iterable[tuple[Jet, Array]]) -> Derivatives:
         """The weighted sum of some Jets' values, with its gradient and Hessian."""
         value, gradient, half = 0.0, np.zeros(self._size), np.zeros((self._size, self._size))
         slopes: dict[Jet, Array] = {}
         products: dict[tuple[Jet, Jet], Matrix] = {}
+        self._known = 0.0
         for jet, weights in terms:
             value += float((jet.value * weights).sum())
             self._pull_back(jet, weights, slopes, products)
@@ -112,6 +115,7 @@ class ChainRule:
             for row, left in self._onto_blocks(first, product.T).items():
                 for column, block in self._onto_blocks(second, left.T).items():
                     half[row.place, column.place] += matrices.dense(block)
+        half += self._known
         return Derivatives(value, gradient, half + half.T)
 
     def rows(self, jet: Jet, count: int) -> Array:
@@ -137,6 +141,14 @@ class ChainRule:
                     _add(products, (leaf.source, leaf.source), leaf.curvature(slope) / 2)
             elif isinstance(leaf, Summed):
                 _add(slopes, leaf.source, slope[leaf.owners.column])
+            elif isinstance(leaf, Gathered):
+                _add(slopes, leaf.source, np.bincount(leaf.index, slope, len(leaf.source.value)))
+            elif isinstance(leaf, Opaque):
+                inner = {source: self._jacobian(source) for source in leaf.sources}
+                pulls, half = leaf.pulled(slope, inner, self._size)
+                self._known += half
+                for source, pull in zip(leaf.sources, pulls, strict=True):
+                    _add(slopes, source, pull)
             else:
                 _add(slopes, leaf, slope)
         for first, pairs in series.quadratic.items():
@@ -153,6 +165,20 @@ class ChainRule:
             if leaf not in self._jacobians:
                 count = len(leaf.owners.column)
                 self._jacobians[leaf] = self._differentiate(leaf.source, count, leaf.owners)
+            return self._jacobians[leaf]
+        if isinstance(leaf, Gathered):
+            if leaf not in self._jacobians:
+                self._jacobians[leaf] = {
+                    block: matrices.dense(part).take(leaf.index, axis=0)
+                    for block, part in self._jacobian(leaf.source).items()
+                }
+            return self._jacobians[leaf]
+        if isinstance(leaf, Opaque):
+            if leaf not in self._jacobians:
+                found = self._jacobians[leaf] = {}
+                for source, matrix in zip(leaf.sources, leaf.jacobians(), strict=True):
+                    for block, part in self._onto_blocks(source, matrix).items():
+                        _add(found, block, matrices.dense(part))
             return self._jacobians[leaf]
         return {leaf: Indicators(np.arange(len(leaf.value)), len(leaf.value))}
 

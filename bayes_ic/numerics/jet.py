@@ -2,10 +2,12 @@
 
 A formula written for arrays runs on Jets unchanged. Each elementwise step keeps its own first and
 second partial derivatives, and ``chain_rule`` puts them together. The steps that are not
-elementwise are linear: ``Mapped`` looks up or multiplies by a matrix, and ``Summed`` adds up runs.
+elementwise are linear: ``Mapped`` and ``Gathered`` look up or multiply by a matrix, and ``Summed``
+adds up runs. An ``Opaque`` step brings its own derivatives.
 """
 
 import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -125,6 +127,35 @@ class Mapped(Jet):
     ) -> None:
         super().__init__(value)
         self.matrix, self.source, self.curvature = matrix, source, curvature
+
+
+class Gathered(Jet):
+    """Values looked up in a Jet that is long itself, but depends on few parameters."""
+
+    def __init__(self, source: Jet, index: Array) -> None:
+        super().__init__(source.value.take(index))
+        self.source, self.index = source, index
+
+
+class Opaque(Jet, ABC):
+    """A function of long Jets, whose Hessian in them is too large to write out."""
+
+    def __init__(self, value: Array, sources: list[Jet]) -> None:
+        super().__init__(value)
+        self.sources = sources
+
+    @abstractmethod
+    def jacobians(self) -> list[Matrix]:
+        """In each of the sources."""
+
+    @abstractmethod
+    def pulled(
+        self, weights: Array, jacobians: dict[Jet, dict[Any, Matrix]], size: int
+    ) -> tuple[list[Array], Array]:
+        """The weighted sum's slopes in the sources, and its quadratic terms in the parameters.
+
+        ``jacobians`` are those of the sources, by ``Variable``.
+        """
 
 
 class Summed(Jet):

@@ -12,7 +12,8 @@ import numpy as np
 from scipy import special
 
 from bayes_ic.arrays import Array
-from bayes_ic.numerics.jet import Jet, Mapped, Summed
+from bayes_ic.numerics.chains import Chain, Chained
+from bayes_ic.numerics.jet import Gathered, Jet, Mapped, Summed
 from bayes_ic.numerics.matrices import Indicators, Matrix, dense
 
 
@@ -36,6 +37,14 @@ class Ops(ABC):
     @abstractmethod
     def take(self, values: Any, index: Array) -> Any:
         """``values[index]``."""
+
+    def gather(self, values: Any, index: Array) -> Any:
+        """The same, for values that are as many as rows, and depend on few parameters."""
+        return self.take(values, index)
+
+    @abstractmethod
+    def chained(self, chain: Chain, inputs: list[Any]) -> Any:
+        """The log of each of a chain's products of matrices."""
 
     @abstractmethod
     def dot(self, matrix: Matrix, values: Any) -> Any:
@@ -88,6 +97,10 @@ class ArrayOps(Ops):
             return np.take(values, index[0], axis=1)
         return np.asarray(values[np.arange(len(values))[:, None, None], index])
 
+    def chained(self, chain: Chain, inputs: list[Any]) -> Array:
+        draws = np.broadcast_shapes((1,), *(np.shape(own)[:-1] for own in inputs))
+        return np.array([chain.values(x) for x in chain.joined(inputs, draws)])
+
     def dot(self, matrix: Matrix, values: Array) -> Array:
         return np.asarray(values @ matrix.T)
 
@@ -112,6 +125,12 @@ class JetOps(Ops):
         size = len(values.value)
         found = values.value if size == 1 else values.value.take(index)  # one value broadcasts
         return Mapped(found, Indicators(index, size), values)
+
+    def gather(self, values: Jet, index: Array) -> Jet:
+        return Gathered(values, index)
+
+    def chained(self, chain: Chain, inputs: list[Any]) -> Jet:
+        return Chained(chain, inputs)
 
     def dot(self, matrix: Matrix, values: Jet) -> Jet:
         return Mapped(matrix @ values.value, dense(matrix), values)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bayes_ic.arrays import Array
-from bayes_ic.data.rows import Rows
+from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.parameters.blocks import Sizes
 
 #: A vector with a value for each of some rows, which is computed once the parameters are known.
@@ -33,8 +33,12 @@ class Reader(ABC):
     @abstractmethod
     def log_hazard(self, rows: Rows, times: Array, part: str = MAIN) -> Reading: ...
 
+    def baseline(self, stratum: Array, times: Array, part: str, log: bool = False) -> Reading:
+        """H, or the log hazard, where the predictor is 0. Only a regression has one."""
+        raise NotImplementedError
+
     @abstractmethod
-    def predictor(self, rows: Rows, part: str) -> Reading:
+    def predictor(self, rows: Subjects, part: str) -> Reading:
         """The sum of a part's terms, such as the log odds of cure."""
 
     @abstractmethod
@@ -42,8 +46,8 @@ class Reader(ABC):
         """Numbers that depend on the data alone."""
 
     @abstractmethod
-    def parameters(self, block: str) -> Reading:
-        """One of the outcome's own blocks."""
+    def parameters(self, *blocks: str) -> Reading:
+        """Some neighbouring blocks of the outcome's own."""
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.roles import CURE, PREVALENT
-from bayes_ic.data.rows import Rows
+from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.numerics.ops import Ops
 from bayes_ic.outcomes.outcome import MAIN, Reader, Reading
 from bayes_ic.records import record
@@ -71,14 +71,14 @@ class PopulationReader(Reader):
     def kinks(self, part: str = MAIN) -> Array:
         return self._inner.kinks(part)
 
-    def predictor(self, rows: Rows, part: str) -> Reading:
+    def predictor(self, rows: Subjects, part: str) -> Reading:
         return self._inner.predictor(rows, part)
 
     def data(self, values: Array) -> Reading:
         return self._inner.data(values)
 
-    def parameters(self, block: str) -> Reading:
-        return self._inner.parameters(block)
+    def parameters(self, *blocks: str) -> Reading:
+        return self._inner.parameters(*blocks)
 
     def rises(self, rows: Rows, *ends: Array, part: str = MAIN) -> list[Reading]:
         times = [np.maximum(own, 0.0) for own in ends]

@@ -121,6 +121,9 @@ class Spread(ABC):
     #: The earlier blocks on which the mean depends.
     follows: tuple[str, ...] = ()
 
+    def prefixed(self, prefix: str) -> "Spread":
+        return self
+
     @abstractmethod
     def log_sd(self, ops: Ops, logs: Any) -> Any:
         """From the logs of the block's scales, along the last axis."""
@@ -148,7 +151,8 @@ class Random:
 
     def prefixed(self, prefix: str) -> "Random":
         scales = [own.prefixed(prefix) for own in self.scales]
-        return replace(self, name=prefix + self.name, scales=scales)
+        spread = self.spread and self.spread.prefixed(prefix)
+        return replace(self, name=prefix + self.name, scales=scales, spread=spread)
 
     @property
     def dim(self) -> str:

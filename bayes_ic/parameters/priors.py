@@ -235,14 +235,16 @@ class PriorChoices:
         return [name for name in self._given if name not in self._known]
 
     @contextmanager
-    def within(self, prefix: str) -> Iterator["PriorChoices"]:
-        """The priors whose names begin with the prefix, under the rest of their names."""
+    def within(self, prefix: str, inherits: bool = False) -> Iterator["PriorChoices"]:
+        """The priors whose names begin with the prefix, under the rest of their names.
+
+        If it ``inherits``, a name without the prefix serves where there is none with it.
+        """
         given = self._given.items()
-        own = PriorChoices(
-            {n.removeprefix(prefix): p for n, p in given if str(n).startswith(prefix)}
-        )
+        marked = {n.removeprefix(prefix): p for n, p in given if str(n).startswith(prefix)}
+        own = PriorChoices((self._given if inherits else {}) | marked)
         yield own
-        self._known += [prefix + name for name in own._known]
+        self._known += [prefix + name for name in own._known] + own._known * inherits
 
     def offer(self, *names: str) -> None:
         """Have these among the names that an error lists."""

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from bayes_ic.arrays import Array
@@ -44,6 +45,23 @@ def over_turnbull(figure: Figure | None, table: pd.DataFrame, level: float) -> l
         (fitted,) = ax.plot(own["time"], own["fitted"], color=MODEL, lw=2.2)
         ax.set(xlabel="Time", ylabel="Survival", ylim=(0, 1.02))
     legends.of_panels(panels, [fitted, free], ["Fitted", f"Turnbull, {100 * level:g}% limits"])
+    return panels
+
+
+def observed_states(figure: Figure | None, table: pd.DataFrame) -> list[Axes]:
+    panels, parts = _by(figure, table, "state", share=False)
+    groups = list(table["group"].unique())
+    for ax, part in zip(panels, parts, strict=True):
+        for name, own in part.groupby("group", sort=False):
+            colour = style.colour(groups.index(name))
+            ax.plot(own["time"], own["expected"], color=colour, lw=1.6)
+            ax.errorbar(
+                own["time"], own["observed"], 2 * own["se"], fmt="o", ms=3, c=colour, lw=0.8
+            )
+        ax.set(xlabel="Time", ylabel="Share of subjects", ylim=(0, None))
+    handles = [Line2D([], [], color=style.colour(at), lw=3) for at in range(len(groups))]
+    handles += [Line2D([], [], color=DATA), Line2D([], [], color=DATA, marker="o", ms=3, ls="")]
+    legends.of_panels(panels, handles, [*groups, "Expected", "Observed, ± 2 se"])
     return panels
 
 

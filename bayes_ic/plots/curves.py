@@ -29,16 +29,20 @@ def draw_curves(
         set_limits(one, seen.artists, ylabel)
         legends.below(one, *_key(seen, groups=True))
         return one
-    given: Any = style.panels(None, [""] * len(curves)) if ax is None else ax
-    if len(panels := list(map(style.axes, np.ravel(given)))) != len(curves):
-        raise ValueError(f"A panel for each group needs {len(curves)} Axes, not {len(panels)}.")
-    for panel, curve in zip(panels, curves, strict=True):
-        _layer(panel, [curve], ylabel, look)
-        panel.set_title(style.literal(curve.group), fontsize="medium")
-    every = [curve for panel in panels for curve in style.drawn(panel, ylabel).artists]
-    for panel in panels:
-        set_limits(panel, every, ylabel)
-    legends.of_panels(panels, *_key(style.drawn(panels[0], ylabel), groups=False))
+    return draw_panels(ax, [(curve.group, [curve]) for curve in curves], ylabel, look)
+
+
+def draw_panels(
+    ax: Any, each: list[tuple[str, list[Curve]]], ylabel: str, look: Look, share: bool = True
+) -> list[Axes]:
+    """A titled panel for each list of curves; with ``share``, all on one scale."""
+    panels = style.panels_for(ax, [title for title, _ in each], share)
+    for panel, (_, curves) in zip(panels, each, strict=True):
+        _layer(panel, curves, ylabel, look)
+    drawn = [style.drawn(panel, ylabel).artists for panel in panels]
+    for panel, own in zip(panels, drawn, strict=True):
+        set_limits(panel, [one for some in drawn for one in some] if share else own, ylabel)
+    legends.of_panels(panels, *_key(style.drawn(panels[0], ylabel), groups=len(each[0][1]) > 1))
     return panels
 
 

@@ -84,6 +84,16 @@ def panels(given: Figure | None, titles: list[str], share: bool = True) -> list[
     return found
 
 
+def panels_for(ax: Any, titles: list[str], share: bool = True) -> list[Axes]:
+    """The Axes that were given, one for each title; or else new ones."""
+    given = panels(None, titles, share) if ax is None else np.ravel(ax)
+    if len(given) != len(titles):
+        raise ValueError(f"This plot's panels need {len(titles)} Axes, not {len(given)}.")
+    for own, title in zip(given, titles, strict=True):
+        own.set_title(literal(title), fontsize="medium")
+    return list(map(axes, given))
+
+
 def band(ax: Axes, x: Any, lower: Any, upper: Any, shade: Any) -> Any:
     return ax.fill_between(x, lower, upper, color=shade, alpha=0.17, lw=0)
 

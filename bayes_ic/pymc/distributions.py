@@ -9,7 +9,7 @@ import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 
 from bayes_ic.arrays import Array
-from bayes_ic.data.rows import Rows
+from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.engine.observed import observed_intervals
 from bayes_ic.errors import DataError
 from bayes_ic.inference.graph_ops import CONSTANT_GRAPH
@@ -17,7 +17,7 @@ from bayes_ic.outcomes.interval import IntervalOutcome
 from bayes_ic.outcomes.outcome import MAIN, Outcome, Reader, Reading
 
 
-def row_of(subjects: Rows) -> Array:
+def row_of(subjects: Subjects) -> Array:
     assert subjects.group is not None
     return subjects.group[:, 0]
 
@@ -106,8 +106,9 @@ class _DistributionReader(Reader):
     def kinks(self, part: str = MAIN) -> Array:
         return np.empty(0)
 
-    def predictor(self, rows: Rows, part: str) -> Reading:
+    def predictor(self, rows: Subjects, part: str) -> Reading:
         return self.data(self._given[part][row_of(rows)])
 
-    def parameters(self, block: str) -> Reading:
+    def parameters(self, *blocks: str) -> Reading:
+        (block,) = blocks
         return self.data(self._given[block])

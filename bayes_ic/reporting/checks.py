@@ -12,6 +12,7 @@ from bayes_ic.checks.predictive import check_predictive
 from bayes_ic.checks.priors import check_sensitivity
 from bayes_ic.checks.proportional import check_proportional_hazards
 from bayes_ic.checks.residuals import check_residuals
+from bayes_ic.checks.states import check_states
 from bayes_ic.checks.survival import check_survival
 from bayes_ic.errors import ConvergenceWarning, DataError
 from bayes_ic.reporting.pictures import Picture
@@ -57,14 +58,18 @@ def _own(result: Result, first: bool, untested: bool) -> Iterator[ShownCheck]:
         yield ShownCheck("Not checked", ["This result did not converge."])
         return
     effect = internals(result).description.effect
-    if effect != "none":
+    has_states = internals(result).data.has_states
+    if has_states and effect != "none":
+        yield _shown("Observed and expected", partial(check_states, result), table=False)
+    elif effect != "none":
         yield _shown("Against Turnbull's estimate", partial(check_survival, result), plot=first)
         if first:
             yield _shown("Residuals", partial(check_residuals, result), table=False)
-    if untested and effect == "ph":
+    if untested and effect == "ph" and not has_states:
         yield _shown("Proportional hazards", partial(check_proportional_hazards, result))
     if isinstance(result, Posterior):
-        yield _shown("Predictive check", partial(check_predictive, result, random_seed=0))
+        if not has_states:
+            yield _shown("Predictive check", partial(check_predictive, result, random_seed=0))
         yield _shown("Sensitivity to the priors", partial(check_sensitivity, result), plot=False)
 
 

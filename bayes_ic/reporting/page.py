@@ -5,7 +5,7 @@ from functools import partial
 from importlib import resources
 from itertools import batched
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,9 +19,10 @@ from bayes_ic.reporting.checks import checks_of
 from bayes_ic.reporting.pictures import Picture
 from bayes_ic.results import display
 from bayes_ic.results.docstrings import with_shared_text
-from bayes_ic.results.drawing import MAX_CURVES, plotted_rows
+from bayes_ic.results.drawing import MAX_CURVES, plot_states, plotted_rows
 from bayes_ic.results.fit import Fit
 from bayes_ic.results.fitted import Description, Fitted
+from bayes_ic.results.group_terms import group_terms
 from bayes_ic.results.groups import held
 from bayes_ic.results.plot_methods import ratios_in_words
 from bayes_ic.results.pooled import Pooled
@@ -73,6 +74,8 @@ def _in_words(about: Description) -> str:
 def _intervals(data: Observations) -> Picture:
     from bayes_ic.plots.intervals import draw_intervals
 
+    if data.has_states:
+        return Picture.of_axes("The states and their transitions.", partial(plot_states, data), 3.6)
     rows, caption = data.table.unweighted(), "What is known about each subject's event time."
     if rows.tests is not None:
         caption = "For each subject, the interval that contradicts the fewest of its tests."
@@ -114,7 +117,7 @@ def _posteriors_first(results: dict[str, Result]) -> list[str]:
     return sorted(results, key=lambda name: isinstance(results[name], Fit | PooledFit))
 
 
-def overlay(ax: "Axes", results: dict[str, Result], kind: str) -> None:
+def overlay(ax: Any, results: dict[str, Result], kind: str) -> None:
     options = {} if kind == "forest" else from_one_start(results.values())
     for name in _posteriors_first(results):
         rows = plotted_rows(forecaster(results[name]))
@@ -143,7 +146,7 @@ def _curves(results: dict[str, Result]) -> Iterator[Picture]:
     varying = {}
     for name, result in results.items():
         fitted = _described(result)
-        if not fitted.curves.stepped:
+        if not (fitted.curves.stepped or fitted.data.has_states):
             smooth[name] = result
             if fitted.interpretation.focus:
                 varying[name] = result
@@ -151,6 +154,46 @@ def _curves(results: dict[str, Result]) -> Iterator[Picture]:
         for together in map(dict, batched(able.items(), MAX_LAYERS)):
             draw = partial(overlay, results=together, kind=kind)
             yield Picture.of_axes(_caption(together, kind), draw)
+
+
+def _states(results: dict[str, Result]) -> Iterator[Picture]:
+    """For results with several events. Those with the same transitions share their panels."""
+    alike: dict[tuple[Any, ...], dict[str, Result]] = {}
+    for name, result in results.items():
+        if (fitted := _described(result)).data.has_states:
+            alike.setdefault((*fitted.data.states.transitions, fitted.curves.stepped), {})[name] = (
+                result
+            )
+    for (*transitions, stepped), able in alike.items():
+        for together in map(dict, batched(able.items(), MAX_LAYERS)):
+            name = _posteriors_first(together)[0]
+            states, rows = (
+                _described(able[name]).data.states,
+                plotted_rows(forecaster(able[name]))[:6],
+            )
+            draw = partial(_stacked, result=able[name], rows=rows)
+            yield Picture.of(f"The probability of each state, by {name}{_held(rows)}.", draw)
+            for kind, count in (("incidence", len(states.names) - 1), ("hazard", len(transitions))):
+                if kind == "incidence" or not stepped:
+                    draw = partial(_in_panels, results=together, kind=kind, count=count)
+                    yield Picture.of(_caption(together, kind), draw)
+
+
+def _held(rows: pd.DataFrame) -> str:
+    return f", at {held(rows)}" if held(rows) else ""
+
+
+def _stacked(figure: "Figure", result: Result, rows: pd.DataFrame) -> None:
+    from bayes_ic.plots.style import panels
+
+    result.plot("probabilities", rows, panels(figure, [""] * len(rows)))
+
+
+def _in_panels(figure: "Figure", results: dict[str, Result], kind: str, count: int) -> None:
+    from bayes_ic.plots.style import panels
+
+    each = panels(figure, [""] * count, share=kind == "incidence")
+    overlay(each if count > 1 else each[0], results, kind)
 
 
 def _terms(results: dict[str, Result]) -> Iterator[Picture]:
@@ -165,8 +208,10 @@ def _terms(results: dict[str, Result]) -> Iterator[Picture]:
             caption = f"The effect of {term}, with pointwise limits. Ticks show the data's values."
             yield Picture.of_axes(caption, partial(_overlay_effect, results=together, term=term))
     for name, result in results.items():
-        groupings = [] if isinstance(result, Pooled) else internals(result).data.groupings
-        if count := sum(len(own.effects) for own in groupings):
+        if not isinstance(result, Pooled) and internals(result).data.groupings:
+            count = sum(
+                len(own.effects) for own in group_terms(internals(result).regression).values()
+            )
             caption = f"Each group's own effect, shrunk towards 0, by {name}."
             yield Picture.of(caption, partial(_groups, result=result, count=count))
 
@@ -184,6 +229,8 @@ def _groups(figure: "Figure", result: Result, count: int) -> None:
 def _caption(results: dict[str, Result], kind: str) -> str:
     """What a picture of curves shows, and the values at which it holds the other covariates."""
     opening = f"{kind.replace('_', ' ').capitalize()}, with pointwise limits"
+    if kind == "survival" and any(_described(own).data.has_states for own in results.values()):
+        opening = opening.replace("Survival", "Survival in the first state")
     settings = {name: held(plotted_rows(forecaster(result))) for name, result in results.items()}
     if kind == "hazard_ratio" or not any(settings.values()):
         return f"{opening}."
@@ -248,7 +295,7 @@ def report_bytes(results: Results, title: str, *, checks: bool = True) -> bytes:
         data=_data_sections(found),
         table=compare(found).drop(columns="converged"),
         readings=dict.fromkeys(display.EFFECTS[effect] for effect in effects),
-        pictures=[*_forests(found), *_curves(found), *_terms(found)],
+        pictures=[*_forests(found), *_curves(found), *_states(found), *_terms(found)],
         checks=checks_of(found) if checks else {},
         insides=insides,
         seeds={name: _seeds(result) for name, result in found.items()},

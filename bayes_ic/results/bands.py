@@ -1,17 +1,20 @@
 """Draws of curves as a labelled array, and bands from any such array."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ic.arrays import Array
+from bayes_ic.data import limits
 from bayes_ic.errors import DataError, listed
+from bayes_ic.inference.resampling import Seed
 from bayes_ic.plots.look import Curve, Look
 from bayes_ic.results import drawing, groups
 from bayes_ic.results.docstrings import with_shared_text
+from bayes_ic.results.draws import FEWER_DRAWS, count_of, drawn
 from bayes_ic.results.predictions import beside
 from bayes_ic.results.quantities import QUANTITIES
 from bayes_ic.results.scenarios import Scenario
@@ -26,14 +29,39 @@ _SAMPLES = "chain", "draw", "sample"
 _COLOUR, _INFORMED = "colour", "informed"
 
 
-def labelled(case: Scenario, quantity: str, places: Array, values: Array) -> "xr.DataArray":
+def labelled_draws(
+    each: list[Scenario], quantity: str, at: Any, count: int | None, chains: int, seed: Seed
+) -> "xr.DataArray":
+    """All the draws in their chains, or so many in one. Several views share their noise."""
+    import xarray as xr
+
+    seed = int(seed.integers(2**63)) if isinstance(seed, np.random.Generator) else seed
+    seed, found = cast(int, np.random.SeedSequence(seed).entropy), []
+    places = each[0].predictor.places(quantity, at)
+    for case in each:
+        predictor, total = case.predictor, count_of(case.predictor, count)
+        limits.check_draws((total, len(case.shown) * len(each), len(places)), FEWER_DRAWS)
+        values = drawn(predictor, quantity, case.subjects, places, total, seed)
+        middle = quantiles(values, [0.5])[0] if quantity == "quantile" else places
+        predictor.check_range(middle, asked=quantity != "quantile")
+        predictor.mend_start(quantity, places, values)
+        values = values.reshape(chains if count is None else 1, -1, *values.shape[1:])
+        found.append(_labelled(case, quantity, places, values).assign_coords(case.label))
+    if not each[0].label or each[0].label.keys() <= each[0].chosen.keys():
+        return found[0]
+    (kind,) = each[0].label
+    joined: xr.DataArray = xr.concat(found, kind, coords="different", compat="equals")
+    return joined.transpose(..., kind, found[0].dims[-1])
+
+
+def _labelled(case: Scenario, quantity: str, places: Array, values: Array) -> "xr.DataArray":
     """``values`` is (chain, draw, row, place)."""
     import xarray as xr
 
     dims = "chain", "draw", "row", QUANTITIES[quantity].axis
     coords: dict[str, Any] = {dim: np.arange(values.shape[at]) for at, dim in enumerate(dims[:3])}
     coords[dims[3]] = places
-    taken = pd.DataFrame(columns=[*dims, _COLOUR, _INFORMED])
+    taken = pd.DataFrame(columns=[*dims, *case.label, _COLOUR, _INFORMED])
     for name, column in beside(case.shown, taken).drop(columns=taken.columns).items():
         coords[str(name)] = "row", column.to_numpy()
     if len(case.shown) <= drawing.MAX_CURVES:
@@ -104,8 +132,8 @@ def plot_band(
     if look.draws > len(values):
         raise ValueError(f"There are only {len(values):,} draws, not {look.draws:,}.")
     tails = [(1 + side * own) / 2 for own in look.levels for side in (-1, 1)]
-    median, *limits = quantiles(values, [0.5, *tails])
-    bands = np.reshape(limits, (len(look.levels), 2, *median.shape))
+    median, *ends = quantiles(values, [0.5, *tails])
+    bands = np.reshape(ends, (len(look.levels), 2, *median.shape))
     some = values[np.arange(look.draws) * len(values) // max(look.draws, 1)]
     curves = []
     for place, group in enumerate(_names(draws, str(row))):

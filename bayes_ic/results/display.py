@@ -56,7 +56,7 @@ def data_lines(data: Observations) -> list[str]:
     """How the rows were read."""
     counts = {kind: count for kind, count in data.counts.items() if count}
     kinds = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
-    lines = [f"{sum(counts.values()):,} subjects: {kinds}."]
+    lines = [f"{sum(counts.values()):,} subjects{', as last seen' * data.has_states}: {kinds}."]
     if late := int(data.table.copies @ (data.table.entry > 0)):
         lines.append(f"{late:,} entered late (left truncation).")
     lines += _study_lines(data)
@@ -81,6 +81,15 @@ def data_lines(data: Observations) -> list[str]:
         role = "Frailty" if grouping.is_frailty else "Random effects"
         lines.append(f"{role}: {len(table):,} levels of {grouping.name!r}.")
     return lines + list(data.notes)
+
+
+def moves_section(data: Observations) -> list[Section]:
+    if not data.has_states:
+        return []
+    counts, labels = data.moves_seen, data.states.labels
+    table = pd.DataFrame(counts, labels, [f"to {own}" for own in labels]).rename_axis("from")
+    table = table.loc[counts.any(axis=1), counts.any(axis=0)]
+    return [Section("Changes seen", ["Others may have happened unseen in between."], table)]
 
 
 def _study_lines(data: Observations) -> list[str]:

@@ -67,6 +67,16 @@ frailty : {"new", "average"}, optional
 among : {"all", "susceptible"}, default "all"
     For a model with ``cure`` or ``prevalent``: everyone, or only those who are event-free at time 0
     and will have the event.
+start : str, optional
+    With several events: the state that subjects are in at time ``given``. By default the first.
+state, transition : str, optional
+    With several events: the only one to answer for. By default there is an answer for each.
+"""
+
+_STATES = """
+>>> import bayes_ic as bi
+>>> data, formula = bi.datasets.load("cav_illness_death"), "Interval(left, right) ~ donor_age"
+>>> fit = bi.IllnessDeath(formula, data, "Surv(exit, died)", baseline="weibull").fit()
 """
 
 _SHARE_ARGUMENTS = """
@@ -96,7 +106,8 @@ _CURVE_TABLE = """
 DataFrame
     A row for each subject and time, with columns ``row`` (the position in ``newdata``, from 0), the
     covariates, ``time``, ``estimate``, ``lower`` and ``upper``. A posterior's ``estimate`` is its
-    median.
+    median. With several events, a hazard has ``transition`` before ``time``; survival is the chance
+    of staying in the first state.
 """
 
 _RESULT = """
@@ -177,6 +188,7 @@ _SHARED = {
     "example_posterior": _POSTERIOR,
     "example_pooled": _POOLED,
     "example_shares": _SHARES,
+    "example_states": _STATES,
     "share_arguments": _SHARE_ARGUMENTS,
     "share_table": _SHARE_TABLE,
     "newdata": _NEWDATA,

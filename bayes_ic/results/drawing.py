@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns
 from bayes_ic.data.newdata import in_words
+from bayes_ic.data.observations import Observations
 from bayes_ic.errors import DataError
 from bayes_ic.plots.look import Curve, Look
 from bayes_ic.results import draws, groups
@@ -24,7 +25,8 @@ from bayes_ic.results.step_limits import StepPredictor
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-CURVES = "survival", "hazard", "cumulative_hazard", "hazard_ratio", "hazard_trend"
+CURVES: tuple[str, ...] = "survival", "hazard", "cumulative_hazard", "hazard_ratio", "hazard_trend"
+CURVES += "probabilities", "incidence"
 MAX_CURVES = 24
 _BAND = ["estimate", "lower", "upper"]
 
@@ -38,7 +40,8 @@ def plot_curves(
     look: Look,
     options: Options,
 ) -> Any:
-    from bayes_ic.plots.curves import draw_curves
+    from bayes_ic.plots.curves import draw_curves, draw_panels
+    from bayes_ic.plots.style import literal
 
     if kind == "hazard_ratio" and source.described.description.effect == "none":
         raise ValueError("This model has no hazard ratio. Fit CoxPH or SplinePH for one.")
@@ -47,29 +50,81 @@ def plot_curves(
     if kind == "hazard_trend":
         options = {"simultaneous": True} | options
     case = source.scenario(newdata, options, compared=True)
-    predictor = case.predictor
     if len(case.shown) > MAX_CURVES:
         raise DataError(
             f"A plot takes up to {MAX_CURVES} rows of newdata, not {len(case.shown):,}. By default "
             "there is one for each group in each stratum."
         )
-    if predictor.simultaneous:
-        look = replace(look, label=look.label + ", simultaneous")
+    each = source.views(case, "hazard" if kind == "hazard_ratio" else kind)
+    if kind == "probabilities" and "state" not in case.chosen:
+        return _stacked(each, ax, times, look)
+    look = replace(look, label=", ".join([look.label, *_conditions(each[0], kind)]))
+    ylabel = "Hazard ratio" if kind == "hazard_ratio" else QUANTITIES[kind].label
+    drawn = [("".join(own.label.values()), _curves(own, kind, times, look)) for own in each]
+    if len(drawn) > 1:
+        if look.panels:
+            raise ValueError("The panels are the states' or transitions'. Choose one for panels=.")
+        return draw_panels(ax, drawn, ylabel, look, share=not kind.endswith("hazard"))
+    found = draw_curves(ax, drawn[0][1], ylabel, look)
+    if drawn[0][0] and not isinstance(found, list):
+        found.set_title(literal(drawn[0][0]), fontsize="medium")
+    return found
+
+
+def _conditions(case: Scenario, kind: str) -> list[str]:
+    """What a legend must add to the result's name."""
+    words, origin = ["simultaneous"] * case.predictor.simultaneous, case.predictor.curves.origin
     if case.unknown_as is not None:
-        whose = "one new group" if case.unknown_as == "new" else "average over groups"
-        look = replace(look, label=f"{look.label}, {whose}")
-    if kind in ("survival", "cumulative_hazard") and predictor.curves.origin > 0:
-        look = replace(look, label=f"{look.label}, from time {predictor.curves.origin:g}")
+        words.append("one new group" if case.unknown_as == "new" else "average over groups")
+    if "start" in case.chosen:
+        words.append(f"starting in {case.chosen['start']}")
+    if not kind.startswith("hazard") and origin > 0:
+        words.append(f"from time {origin:g}")
+    return words
+
+
+def _times(case: Scenario, kind: str, times: ArrayLike | None, look: Look) -> Array:
     if times is None:
         times = default_times(case, kind, "x" in look.log)
-    times = np.sort(predictor.places("survival", times))
+    return np.sort(case.predictor.places("survival", times))
+
+
+def _curves(case: Scenario, kind: str, times: ArrayLike | None, look: Look) -> list[Curve]:
+    times = _times(case, kind, times, look)
     if kind == "hazard_ratio":
-        return draw_curves(ax, _hazard_ratios(case, times, look), "Hazard ratio", look)
+        return _hazard_ratios(case, times, look)
     curves = curves_of(case, kind, times, look)
     slopes = [curve.estimate for curve in curves]
     if kind == "hazard_trend" and len(curves) > 1 and np.allclose(slopes, slopes[0], 1e-6, 1e-12):
-        curves = [replace(curves[0], group="All groups", colour=-1)]  # the hazards are proportional
-    return draw_curves(ax, curves, QUANTITIES[kind].label, look)
+        return [replace(curves[0], group="All groups", colour=-1)]  # the hazards are proportional
+    return curves
+
+
+def _stacked(each: list[Scenario], ax: Any, times: ArrayLike | None, look: Look) -> Any:
+    from bayes_ic.plots.states import draw_stacked
+
+    if look != Look(look.label, [0.95], panels=look.panels):
+        raise ValueError("Stacked probabilities have no limits, lines or log. Choose a state=.")
+    first, times = each[0], _times(each[0], "probabilities", times, look)
+    shares = np.array([own.table("probabilities", times, 0.95)["estimate"] for own in each])
+    shares = (shares / shares.sum(axis=0)).reshape(len(each), -1, len(times)).swapaxes(0, 1)
+    names = groups.names_and_colours(first.predictor.data, first.shown)[0]
+    words = _conditions(first, "probabilities")
+    titles = ["\n".join(filter(None, [own, ", ".join(words)])) for own in names]
+    return draw_stacked(ax, titles, [own.label["state"] for own in each], times, shares)
+
+
+def plot_states(data: Observations, ax: Any) -> "Axes":
+    from bayes_ic.plots.states import draw_states
+
+    if not data.has_states:
+        raise ValueError("plot('states') is for a model with several events.")
+    states, seen = data.states, data.moves_seen
+    counts = seen[*states.moves.T]
+    caption = "Changes seen from one visit to the next."
+    if others := seen.sum() - counts.sum():
+        caption += f" {others:,} more match no single arrow."
+    return draw_states(ax, list(states.names), states.moves, counts, caption)
 
 
 def plot_effect(
@@ -86,7 +141,8 @@ def plot_effect(
     from bayes_ic.plots.forest import draw_forest
 
     data, term = fitted.data, shown.columns[0]
-    ratio = f"Odds ratio ({part})" if part else EFFECTS[fitted.description.effect].ratio
+    ratio = EFFECTS[part if part in data.roles.parts else fitted.description.effect].ratio
+    ratio += f" ({part})" * data.has_states
     ratio += f" against {in_words(reference[[term]], 0)}"
     if term in data.design.levels:
         if look != Look(look.label, look.levels[:1]):
@@ -117,7 +173,8 @@ def plotted_rows(source: Forecaster) -> pd.DataFrame:
 def informed(case: Scenario) -> Array:
     """For each row, the first and last time at which the data inform its curve."""
     strata, predictor = None if case.standardised else case.subjects.stratum, case.predictor
-    found = groups.informed_times(predictor.data, strata, predictor.curves.base.stepped)
+    rows = predictor.data.rows if case.followed is None else case.followed
+    found = groups.informed_times(rows, strata, predictor.curves.base.stepped)
     return found * np.ones((len(case.shown), 1))
 
 

@@ -17,6 +17,7 @@ from bayes_ic.results.quantities import QUANTITIES
 from bayes_ic.results.uncertainty import Delta, Draws, Functional, critical, evaluate
 
 NORMAL_DRAWS = 4000
+FEWER_DRAWS = "Ask for fewer rows or times at once, or set draws=."
 #: A fit's draws pass through its limits at these levels.
 _LEVELS = 0.5, 0.8, 0.9, 0.95, 0.99, 0.9999
 
@@ -39,7 +40,7 @@ def drawn(
 ) -> Array:
     """(draws, subjects, places), on the quantity's own scale."""
     shape, errors = (count, len(subjects), len(at)), predictor.uncertainty
-    limits.check_draws(shape, "Ask for fewer rows or times at once, or set draws=.")
+    limits.check_draws(shape, FEWER_DRAWS)
     measure, found = QUANTITIES[quantity], np.empty(shape)
     # Every slice of the rows must get the same noise.
     root = np.random.default_rng(seed).integers(2**63)
@@ -52,7 +53,7 @@ def drawn(
             values = _normal(predictor, quantity, who, at, count, np.random.default_rng(root))
         with np.errstate(over="ignore"):
             found[:, part] = measure.natural(values, at)
-    if isinstance(errors, Delta) and not quantity.startswith("hazard"):
+    if isinstance(errors, Delta) and not quantity.startswith(("hazard", "probabilities")):
         # A normal law lets a curve turn back now and then, which it cannot do.
         order = np.argsort(-at if quantity == "survival" else at)
         for part in chunks(count, found[0].size):

@@ -71,8 +71,8 @@ class Interpretation:
 
     @property
     def other_terms(self) -> dict[str, str]:
-        """The last coefficients, which belong to other predictors: each with its part's name."""
-        parts = self.curves.parts.items() if isinstance(self.curves, Regression) else ()
+        """The last coefficients, which belong to shares such as cure: each with its part's name."""
+        parts = self.curves.parts.items() if type(self.curves) is Regression else ()
         owners = [
             name for name, part in parts if name != MAIN for _ in range(part.terms[0].sizes[BETA])
         ]

@@ -1,13 +1,16 @@
 """Where a result's predictions and plots get their scenarios."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import pandas as pd
 
 from bayes_ic.data.columns import Table
 from bayes_ic.data.newdata import typical
 from bayes_ic.results.fitted import Fitted
+from bayes_ic.results.quantities import QUANTITIES
 from bayes_ic.results.scenarios import NewData, Options, Scenario, pair, scenario
+from bayes_ic.results.states.views import stacked, views
 from bayes_ic.results.uncertainty import PosteriorDraws
 
 
@@ -38,3 +41,14 @@ class Forecaster:
 
     def pair(self, a: Table, b: Table, options: Options) -> Scenario:
         return pair(self.described, a, b, options)
+
+    def views(self, case: Scenario, quantity: str) -> list[Scenario]:
+        """With several events, one for each state or transition that the quantity has."""
+        return views(case, quantity)
+
+    def table(
+        self, quantity: str, newdata: NewData, at: Any, level: float, options: Options
+    ) -> pd.DataFrame:
+        each = self.views(self.scenario(newdata, options), quantity)
+        tables = [case.table(quantity, at, level) for case in each]
+        return stacked(each, tables, QUANTITIES[quantity].axis)

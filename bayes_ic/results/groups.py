@@ -68,9 +68,8 @@ def _informed(rows: Rows, stepped: bool) -> tuple[float, float]:
     return (start, stop) if start < stop else (float(rows.entry.min()), rows.last)
 
 
-def informed_times(data: Observations, strata: Array | None, stepped: bool) -> Array:
+def informed_times(rows: Rows, strata: Array | None, stepped: bool) -> Array:
     """For each of these strata, or for all together, the first and last time that data inform."""
-    rows = data.rows
     if strata is None:
         return np.array([_informed(rows, stepped)])
     own = (rows.where(rows.stratum == stratum)[1] for stratum in np.unique(strata))

@@ -1,13 +1,15 @@
 """A posterior as ArviZ's groups."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.data import limits
+from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Rows
+from bayes_ic.data.states import WAYS
 from bayes_ic.likelihood.likelihood import Likelihood
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.parameters.declarations import variable_name
@@ -18,7 +20,6 @@ from bayes_ic.results.event_times import draw_times, replicate_times
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.populations import of_population
 from bayes_ic.results.spreads import Correlations
-from bayes_ic.terms.groups import group_term
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -63,10 +64,9 @@ def parameters(fitted: Fitted, space: ParameterSpace | None, draws: Array) -> "x
     for stem, index in by_stem(others.names).items():
         in_brackets = [others.names[at][len(stem) + 1 : -1] for at in index]
         add(stem, values[..., index], None if stem in others.names else f"{stem}_of", in_brackets)
-    if (term := group_term(fitted.regression.terms)) is not None:
-        correlations = Correlations(term, fitted.interpretation.places)
-        if correlations.names:
-            add("cor", correlations(draws), "cor_of", [name[4:-1] for name in correlations.names])
+    if (correlations := Correlations.of(fitted)).names:
+        labels = [name.replace("cor[", "", 1)[:-1] for name in correlations.names]
+        add("cor", correlations(draws), "cor_of", labels)
     if space is not None:
         for block in space.variables:
             own, dim = block.values(draws[..., space.places[block.name]]), block.dim
@@ -95,9 +95,21 @@ def tree(fitted: Fitted, space: ParameterSpace | None, posterior: "xr.Dataset") 
         groups["sample_stats"] = _by_draw(
             {name: (DIMS, own) for name, own in sampled.stats.items()}
         )
-    intervals = {"interval": (("subject", "end"), fitted.data.intervals)}
-    groups["observed_data"] = xr.Dataset(intervals, {"end": ["left", "right"]})
-    return xr.DataTree.from_dict(groups)
+    return xr.DataTree.from_dict(groups | {"observed_data": _observed(fitted.data)})
+
+
+def _observed(data: Observations) -> "xr.Dataset":
+    import xarray as xr
+
+    if not data.has_states:
+        intervals = {"interval": (("subject", "end"), data.intervals)}
+        return xr.Dataset(intervals, {"end": ["left", "right"]})
+    visits, seen = cast(Array, data.subjects.visits), cast(Array, data.subjects.seen)
+    both = {"time": visits, "state": seen // WAYS}
+    known = {
+        n: (("subject", "visit"), np.where(visits < np.inf, own, np.nan)) for n, own in both.items()
+    }
+    return xr.Dataset(known, {"label": data.states.labels})
 
 
 @waiting("Drawing from the prior and the predictive distributions")

@@ -128,6 +128,8 @@ def by_groups(post: Fitted, by: str | ArrayLike) -> Any:
     import xarray as xr
 
     refuse_survey(post)
+    if post.data.groupings:
+        post.data.refuse_states("With random effects, leaving groups out", "Leave out by=.")
     index, rows = post.data.standardised.where(post.data.informative)
     codes, labels = pd.factorize(labels_of(post.data, by).iloc[index].astype(object))
     if len(labels) < 2:

@@ -96,10 +96,12 @@ class PlotMethods(ABC):
             row with the first. "forest" draws the exponentiated coefficients, and "bootstrap" the
             histograms of a fit's ``resamples``; these two take only one ``level``, and a ``label``.
             "partial_effect" draws the ratios of ``partial_effect``, and "random_effects" a panel
-            for each effect, with its groups in order.
+            for each effect, with its groups in order. With several events, hazards have a panel for
+            each transition, and "incidence" one for each state. "probabilities" stacks the states,
+            or draws one ``state`` with its bands. "states" is a diagram of the transitions.
         $newdata
         ax : matplotlib.axes.Axes, optional
-            Where to draw; with ``panels``, one for each curve. By default, on a new figure.
+            Where to draw: one for each panel, if there are several. By default, on a new figure.
         times : sequence of float, optional
             By default, enough times to trace the curves over the follow-up. Hazards, their ratios
             and their trends run from the first visit until fewer than 10 subjects are followed.
@@ -115,7 +117,7 @@ class PlotMethods(ABC):
         Returns
         -------
         matplotlib.axes.Axes
-            The Axes drawn on, or with ``panels`` a list of them.
+            The Axes drawn on, or a list of several panels.
 
         Examples
         --------
@@ -126,7 +128,7 @@ class PlotMethods(ABC):
         >>> ax = fit.plot("survival", label="Weibull")
         >>> ax = turnbull.plot("survival", ax=ax, label="Turnbull")
         """
-        choose("kind", kind, (*drawing.CURVES, "forest", "bootstrap", *_EFFECTS))
+        choose("kind", kind, (*drawing.CURVES, "forest", "bootstrap", "states", *_EFFECTS))
         look = Look.of(self._label if label is None else label, level, lines, panels, log)
         if kind == "partial_effect":
             if times is not None or lines or options:
@@ -137,9 +139,11 @@ class PlotMethods(ABC):
         if kind in drawing.CURVES:
             return drawing.plot_curves(self._forecaster, kind, newdata, ax, times, look, options)
         if newdata is not None or times is not None or options:
-            raise ValueError(f"A {kind} plot shows coefficients: newdata and times do not apply.")
+            raise ValueError(f"A {kind} plot shows no curves: newdata and times do not apply.")
         if look != Look(look.label, look.levels[:1]):
             raise ValueError(f"A {kind} plot takes one level, and no lines, panels or log.")
+        if kind == "states":
+            return drawing.plot_states(self._forecaster.described.data, ax)
         if kind == "random_effects":
             from bayes_ic.plots.effects import draw_group_effects
 
@@ -221,6 +225,9 @@ class PlotMethods(ABC):
             self._forecaster.pair(a, b, for_quantity(quantity, options)),
             QUANTITIES[quantity],
         )
+        both, *others = self._forecaster.views(both, quantity)
+        if others:
+            raise ValueError(f"Choose the {next(iter(both.label))}= to draw.")
         predictor, places = both.predictor, both.predictor.places(quantity, at)
         if len(places) > MAX_DENSITIES or predictor.simultaneous:
             raise DataError(f"Give up to {MAX_DENSITIES} times. Each gets a pointwise density.")
@@ -237,7 +244,7 @@ class PlotMethods(ABC):
         for at, place in enumerate(places):
             where = "" if quantity in SHARES else f"{measure.axis} {place:g}, "
             name = f"{look.label}, {where}{look.limits_in_words}"
-            xlabel = f"{measure.label} {kind}: {versus}"
+            xlabel = f"{' '.join([*both.label.values(), measure.label])} {kind}: {versus}"
             ax = draw_density(ax, values[:, at], bands[..., at], name, xlabel, kind == "ratio")
         assert ax is not None
         return ax

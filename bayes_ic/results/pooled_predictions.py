@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,7 @@ from bayes_ic.results.pooled_errors import MixedDraws, RubinErrors, pooled_error
 from bayes_ic.results.predictions import Predictor
 from bayes_ic.results.rubin import Combined, combined_band, sides
 from bayes_ic.results.scenarios import NewData, Options, Scenario, pair, scenario
+from bayes_ic.results.states.views import views
 from bayes_ic.results.uncertainty import Band, Functional
 
 
@@ -163,6 +164,11 @@ class PooledForecaster(Forecaster):
         own = options | {"simultaneous": False}
         return self._pooled([pair(fitted, a, b, own) for fitted in self.members], options)
 
+    def views(self, case: Scenario, quantity: str) -> list[Scenario]:
+        each = [views(own, quantity) for own in cast(PooledCurves, case.predictor.curves).cases]
+        options = Options(simultaneous=case.predictor.simultaneous)
+        return [self._pooled(list(cases), options) for cases in zip(*each, strict=True)]
+
     def _pooled(self, cases: list[Scenario], options: Options) -> Scenario:
         origins = [case.predictor.curves.origin for case in cases]
         if min(origins) < max(origins):
@@ -178,7 +184,9 @@ class PooledForecaster(Forecaster):
         parts = first.predictor.data, curves, errors, bool(options.get("simultaneous"))
         kind: Any = RubinPredictor if isinstance(errors, RubinErrors) else PooledPredictor
         stand_ins = Subjects(np.arange(len(first.shown))[:, None], first.subjects.stratum)
-        return replace(first, predictor=kind(*parts), subjects=stand_ins)
+        return replace(
+            first, predictor=kind(*parts, until=first.predictor.until), subjects=stand_ins
+        )
 
 
 def _takes_typical(options: Options) -> bool:

@@ -157,6 +157,7 @@ class Posterior(Result):
         (4, 1000, 94)
         """
         self._fitted.data.refuse_survey("predictive()", "Use bi.check_survival.")
+        self._fitted.data.refuse_states("predictive()", "Use bi.check_states.")
         self._fitted.data.refuse_outcomes(
             "predictive()", "Compare models with loo().", but=(CURE, PREVALENT, "right_truncation")
         )

@@ -8,14 +8,13 @@ from numpy.typing import ArrayLike
 
 from bayes_ic.data.columns import Table
 from bayes_ic.inference.resampling import Seed
-from bayes_ic.results.bands import labelled
+from bayes_ic.results.bands import labelled_draws
 from bayes_ic.results.docstrings import with_shared_text
-from bayes_ic.results.draws import count_of, drawn
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.forecaster import Forecaster
 from bayes_ic.results.quantities import SHARES, asked
 from bayes_ic.results.scenarios import NewData, Options, assumed, for_quantity
-from bayes_ic.results.uncertainty import quantiles
+from bayes_ic.results.states.views import stacked
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -74,7 +73,7 @@ class PredictionMethods:
            row treatment  time  estimate  lower  upper
         0    0       RCT  24.0      0.59   0.48   0.69
         """
-        return self._forecaster.scenario(newdata, options).table("survival", times, level)
+        return self._forecaster.table("survival", newdata, times, level, options)
 
     @with_shared_text
     def hazard(
@@ -111,7 +110,7 @@ class PredictionMethods:
         0    0       RCT  12.0     0.034  0.024  0.048
         1    0       RCT  24.0     0.052  0.036  0.077
         """
-        return self._forecaster.scenario(newdata, options).table("hazard", times, level)
+        return self._forecaster.table("hazard", newdata, times, level, options)
 
     @with_shared_text
     def cumulative_hazard(
@@ -146,7 +145,7 @@ class PredictionMethods:
         0    0        RT  24.0      0.31   0.20   0.49
         1    1       RCT  24.0      0.78   0.55   1.09
         """
-        return self._forecaster.scenario(newdata, options).table("cumulative_hazard", times, level)
+        return self._forecaster.table("cumulative_hazard", newdata, times, level, options)
 
     @with_shared_text
     def hazard_trend(
@@ -187,7 +186,7 @@ class PredictionMethods:
         1  24.0     0.026    rising
         """
         options = {"simultaneous": True} | options
-        table = self._forecaster.scenario(newdata, options).table("hazard_trend", times, level)
+        table = self._forecaster.table("hazard_trend", newdata, times, level, options)
         signs = [table["lower"] > 0, table["upper"] < 0]
         return table.assign(direction=np.select(signs, ["rising", "falling"], "unclear"))
 
@@ -228,7 +227,7 @@ class PredictionMethods:
         0    0        RT  0.5      39.3   30.1   52.0
         1    1       RCT  0.5      22.4   17.7   27.6
         """
-        return self._forecaster.scenario(newdata, options).table("quantile", q, level)
+        return self._forecaster.table("quantile", newdata, q, level, options)
 
     @with_shared_text
     def rmst(
@@ -272,7 +271,7 @@ class PredictionMethods:
         0    0        RT     36.0      29.1   26.0   31.3
         1    1       RCT     36.0      22.3   19.1   25.2
         """
-        return self._forecaster.scenario(newdata, options).table("rmst", horizon, level)
+        return self._forecaster.table("rmst", newdata, horizon, level, options)
 
     @with_shared_text
     def cure_fraction(
@@ -322,7 +321,7 @@ class PredictionMethods:
 
     def _share(self, name: str, newdata: NewData, level: float, standardise: bool) -> pd.DataFrame:
         options = for_quantity(name, {"standardise": standardise})
-        return self._forecaster.scenario(newdata, options).table(name, None, level)
+        return self._forecaster.table(name, newdata, None, level, options)
 
     @with_shared_text
     def contrast(
@@ -344,18 +343,19 @@ class PredictionMethods:
         ----------
         quantity : str
             What to compare: "survival", "hazard", "cumulative_hazard", "median", "quantile",
-            "rmst", "cure_fraction" or "prevalence".
+            "rmst", "cure_fraction" or "prevalence"; and with several events "probabilities",
+            "incidence" or "time_in_state".
         a, b : dict or DataFrame of one row
             The two settings; ``b`` is the reference. Covariates that they leave out are held at
             their medians or modes, or with ``standardise`` are averaged over.
         times : float or sequence of float, optional
-            For the first three quantities. By default, 100 times across the follow-up.
+            For curves. By default, 100 times across the follow-up.
         kind : {"difference", "ratio"}, default "difference"
             The prediction for ``a`` minus that for ``b``, or divided by it.
         q : float or sequence of float, optional
             For "quantile", the proportions who have had the event. By default, 0.5.
         horizon : float or sequence of float, optional
-            For "rmst". By default, the last observed time.
+            For "rmst" and "time_in_state". By default, the last observed time.
         $level
         $options
 
@@ -367,7 +367,8 @@ class PredictionMethods:
             is NaN, and ``q`` follows it. If the two groups came under observation at different
             times and had to be compared from the later one, ``given`` holds that time. Last
             come ``se``, which for a ratio is that of its log, and a fit's two-sided ``p`` or a
-            posterior's ``prob_positive``: the probability that ``a`` exceeds ``b``.
+            posterior's ``prob_positive``: the probability that ``a`` exceeds ``b``. With several
+            events, ``state`` or ``transition`` comes first.
 
         Examples
         --------
@@ -383,8 +384,14 @@ class PredictionMethods:
         """
         quantity, at = asked(quantity, times, q, horizon, contrast=True)
         both = self._forecaster.pair(a, b, for_quantity(quantity, options))
-        table = both.predictor.contrast(quantity, both.one(0), both.one(1), at, kind, level)
-        return assumed(both, a, b, table)
+        each = self._forecaster.views(both, quantity)
+        tables = [
+            assumed(
+                own, a, b, own.predictor.contrast(quantity, own.one(0), own.one(1), at, kind, level)
+            )
+            for own in each
+        ]
+        return stacked(each, tables, "time")
 
     @with_shared_text
     def draws(
@@ -410,26 +417,27 @@ class PredictionMethods:
         Parameters
         ----------
         quantity : str
-            "survival", "hazard", "cumulative_hazard", "hazard_trend", "median", "quantile",
-            "rmst", "cure_fraction" or "prevalence". The last two have no axis of time.
+            Any that ``contrast`` takes, or "hazard_trend". A cure fraction and a prevalence have
+            no axis of time.
         $newdata
         $times
         q : float or sequence of float, optional
             For "quantile", the proportions who have had the event. By default, 0.5.
         horizon : float or sequence of float, optional
-            For "rmst". By default, the last observed time.
+            For "rmst" and "time_in_state". By default, the last observed time.
         draws : int, optional
             How many to give, as one chain. By default all that there are, or 4,000 normal ones.
         random_seed : int or numpy.random.Generator, default 0
             For a normal law.
-        given, standardise, paths, frailty, among, simultaneous
+        given, standardise, paths, frailty, among, start, state, transition, simultaneous
             As for ``survival``; but ``simultaneous`` is refused, since each draw is a whole curve.
 
         Returns
         -------
         xarray.DataArray
             Over ``chain``, ``draw``, ``row`` and ``time`` (or ``q``, ``horizon``), with each row's
-            covariates as coordinates. More than 50 million numbers are refused.
+            covariates as coordinates. With several events, ``state`` or ``transition`` follows
+            ``row``, unless one was chosen. More than 50 million numbers are refused.
 
         Examples
         --------
@@ -444,12 +452,6 @@ class PredictionMethods:
         if options.get("simultaneous"):
             raise ValueError("simultaneous= is a way to make limits. Each draw is a whole curve.")
         case = self._forecaster.scenario(newdata, for_quantity(quantity, options), joint=True)
-        predictor, places = case.predictor, case.predictor.places(quantity, at)
-        count = count_of(predictor, draws)
-        values = drawn(predictor, quantity, case.subjects, places, count, random_seed)
-        middle = quantiles(values, [0.5])[0] if quantity == "quantile" else places
-        predictor.check_range(middle, asked=quantity != "quantile")
-        predictor.mend_start(quantity, places, values)
-        chains = self._forecaster.chains if draws is None else 1
-        found = labelled(case, quantity, places, values.reshape(chains, -1, *values.shape[1:]))
+        each, chains = self._forecaster.views(case, quantity), self._forecaster.chains
+        found = labelled_draws(each, quantity, at, draws, chains, random_seed)
         return found.isel(time=0, drop=True) if quantity in SHARES else found

@@ -1,7 +1,7 @@
 """Tidy tables of predictions and contrasts, from any curves and any measure of error."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,7 +17,7 @@ from bayes_ic.likelihood.curves import Curves
 from bayes_ic.progress import waiting
 from bayes_ic.results.event_times import draw_times
 from bayes_ic.results.populations import of_population
-from bayes_ic.results.quantities import QUANTITIES, SHARES
+from bayes_ic.results.quantities import BY_STATE, QUANTITIES, SHARES
 from bayes_ic.results.uncertainty import Band, Functional, Tested, Uncertainty
 
 OWN_COLUMNS = ("row", "time", "q", "horizon", "estimate", "lower", "upper")
@@ -37,10 +37,12 @@ class Predictor:
     curves: Curves
     uncertainty: Uncertainty
     simultaneous: bool = False
+    #: For curves on a clock of their own, the last time on it that was observed.
+    until: float | None = field(default=None, kw_only=True)
 
     @property
     def last(self) -> float:
-        return self.data.rows.last
+        return self.data.rows.last if self.until is None else self.until
 
     def places(self, quantity: str, at: Any) -> Array:
         """Validate the times, shares or horizons of a prediction, or supply the default times."""
@@ -223,7 +225,7 @@ class Predictor:
 
         def function(theta: Array) -> Array:
             first, second = (own(theta) for own in each)
-            if kind == "ratio" and quantity not in ("survival", "rmst", *SHARES):
+            if kind == "ratio" and quantity not in ("survival", "rmst", *SHARES, *BY_STATE):
                 return first - second  # these are logs already
             if kind == "ratio" and quantity == "survival":  # which may underflow
                 return np.exp(second) - np.exp(first)

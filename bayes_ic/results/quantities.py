@@ -111,6 +111,10 @@ def _logit_share(curves: Curves, theta: Array, who: Subjects, at: Array, last: f
     return -np.log(np.expm1(curves.cumulative_hazard(theta, who, at[None, None])))
 
 
+def _share(logit: Array, at: Array) -> Array:
+    return np.asarray(special.expit(logit))
+
+
 QUANTITIES = {
     "survival": Quantity("time", "Survival", _log_cumulative, lambda x, at: np.exp(-np.exp(x))),
     "hazard": Quantity("time", "Hazard", _log_hazard, lambda x, at: np.exp(x)),
@@ -122,11 +126,17 @@ QUANTITIES = {
     "rmst": Quantity(
         "horizon", "Restricted mean", _logit_mean, lambda x, at: at * special.expit(x)
     ),
-    "cure_fraction": Quantity(
-        "time", "Cure fraction", _logit_share, lambda x, at: special.expit(x)
+    "cure_fraction": Quantity("time", "Cure fraction", _logit_share, _share),
+    "prevalence": Quantity("time", "Prevalence", _logit_share, _share),
+    "probabilities": Quantity("time", "Probability", _logit_share, _share),
+    "incidence": Quantity("time", "Cumulative incidence", _logit_share, _share),
+    "time_in_state": Quantity(
+        "horizon", "Mean time", _logit_share, lambda x, at: at * special.expit(x)
     ),
-    "prevalence": Quantity("time", "Prevalence", _logit_share, lambda x, at: special.expit(x)),
 }
+#: With several events, these have an answer for each state, and those for each transition.
+BY_STATE = "probabilities", "incidence", "time_in_state"
+BY_TRANSITION = "hazard", "cumulative_hazard", "hazard_trend"
 #: The quantities that are shares of the population, and so the same at every time; and their parts.
 SHARES = {"cure_fraction": CURE, "prevalence": PREVALENT}
 

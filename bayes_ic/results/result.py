@@ -22,6 +22,7 @@ from bayes_ic.results.forecaster import Forecaster
 from bayes_ic.results.plot_methods import PlotMethods
 from bayes_ic.results.prediction_methods import PredictionMethods
 from bayes_ic.results.quantities import QUANTITIES, SHARES
+from bayes_ic.results.state_methods import StateMethods
 from bayes_ic.results.term_methods import TermMethods
 from bayes_ic.results.unknown_effects import with_effects_drawn
 from bayes_ic.storage.netcdf import netcdf_bytes
@@ -31,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
-class Result(PredictionMethods, TermMethods, PlotMethods):
+class Result(PredictionMethods, StateMethods, TermMethods, PlotMethods):
     """A fitted model: what ``Fit`` and ``Posterior`` have in common.
 
     Results are made by a model's ``fit`` and ``sample``, or by ``bi.load``.
@@ -73,7 +74,8 @@ class Result(PredictionMethods, TermMethods, PlotMethods):
 
         The keys are "exact", "left-censored", "interval-censored", "right-censored" and "without
         follow-up"; with ``prevalent=``, also "prevalent". With imperfect tests they are "never
-        positive", "positive" and "negative after a positive".
+        positive", "positive" and "negative after a positive". With several events they are the
+        states in which subjects were last seen.
         A row counts as many times as its weight; sampling weights have no part.
         """
         return dict(self._fitted.data.counts)
@@ -188,6 +190,7 @@ class Result(PredictionMethods, TermMethods, PlotMethods):
         >>> bool(first["time"].between(0, 5).all())
         True
         """
+        self._fitted.data.refuse_states("impute()", "Use probabilities().")
         draws = whole_number("draws", draws, 1)
         limits.check_predictions(draws * len(self._fitted.data.expanded), "Ask for fewer draws.")
         rng = np.random.default_rng(random_seed)
@@ -229,6 +232,7 @@ class Result(PredictionMethods, TermMethods, PlotMethods):
             Section(f"{about.title} ({self.method})", [self._fitted.data.roles.formula]),
             Section("Data", display.data_lines(self._fitted.data)),
         ]
+        found += display.moves_section(self._fitted.data)
         if len(summary := self.summary()):
             found.append(coefficient_section(self._fitted, summary))
         if len(smooths := self.smooths()):
@@ -237,7 +241,7 @@ class Result(PredictionMethods, TermMethods, PlotMethods):
         if len(parameters := self.parameters()):
             found.append(parameter_section(parameters))
         for quantity, part in SHARES.items():
-            if part in self._fitted.data.parts:
+            if part in self._fitted.data.roles.parts:
                 title = f"{QUANTITIES[quantity].label} of typical subjects"
                 found.append(Section(title, [], getattr(self, quantity)().set_index("row")))
         found += self._sections()

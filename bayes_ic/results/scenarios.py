@@ -1,31 +1,35 @@
 """Who a prediction is for: new subjects, their paths and clusters, or the whole sample."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
+from bayes_ic.arrays import Array
 from bayes_ic.catalogue import supporting
 from bayes_ic.data import columns
 from bayes_ic.data import newdata as new
 from bayes_ic.data.columns import Table
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.paths import Paths
-from bayes_ic.data.rows import UNKNOWN, Subjects
+from bayes_ic.data.rows import UNKNOWN, Rows, Subjects
 from bayes_ic.data.times import snapped
 from bayes_ic.errors import DataError, choose, listed
 from bayes_ic.likelihood.curves import Curves
+from bayes_ic.likelihood.process import Process
 from bayes_ic.results.derived import AlongPaths, Given, Members, Standardised
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.populations import EVERYONE, SUSCEPTIBLE, Share, among
 from bayes_ic.results.predictions import SAME_TIME, Predictor, beside
 from bayes_ic.results.quantities import SHARES
 from bayes_ic.results.starts import shared_start
+from bayes_ic.results.transition_curves import Leaving, UnseenEffects
 from bayes_ic.results.unknown_effects import (
     AveragedOverGroups,
     ShiftedCurves,
+    gauss_rule,
     noise_for,
     with_normals,
 )
@@ -49,6 +53,10 @@ class Options(TypedDict, total=False):
     simultaneous: bool
     #: With cure or prevalence: "all", or "susceptible" for those who are to have the event.
     among: str | None
+    #: With several events: the state to start from; and the one state or transition that is wanted.
+    start: Any
+    state: Any
+    transition: Any
 
 
 class ShareOf(str):
@@ -72,9 +80,19 @@ class Scenario:
     subjects: Subjects
     #: The time on which the curves are conditioned because their groups entered at different ones.
     shared_start: float | None = None
-    standardised: bool = False
+    #: Under ``standardise``, those that the subjects stand for.
+    populations: list[Members] | None = None
     #: How groups that were not named are taken: "new" or "average".
     unknown_as: str | None = None
+    #: The options that choose among states and transitions, as far as they were given.
+    chosen: dict[str, Any] = field(default_factory=dict)
+    #: The state or the transition that the curves are of, and the rows that inform them.
+    label: dict[str, str] = field(default_factory=dict)
+    followed: Rows | None = None
+
+    @property
+    def standardised(self) -> bool:
+        return self.populations is not None
 
     def table(self, quantity: str, at: Any, level: float) -> pd.DataFrame:
         return self.predictor.table(quantity, self.shown, self.subjects, at, level)
@@ -101,6 +119,7 @@ def scenario(
     if (paths is not None or isinstance(newdata, Paths)) and not fitted.description.follows_paths:
         able = ", ".join(supporting("paths"))
         raise ValueError(f"This model cannot predict along paths. These can: {able}.")
+    populations = None
     if standardise:
         if paths is not None or data.table.paths is not None:
             raise ValueError(
@@ -121,27 +140,24 @@ def scenario(
 
     if isinstance(who, ShareOf):
         share: Curves = Share(fitted.curves, str(who))
-        share = Standardised(share, populations) if standardise else share
+        share = share if populations is None else Standardised(share, populations)
         plain = Predictor(data, share, fitted.uncertainty)
-        return Scenario(plain, shown, subjects, None, standardise)
+        return Scenario(plain, shown, subjects, None, populations)
 
     shown, unknown_as = _naming_groups(data, shown, members[0], options)
     predictor = _with_effects(fitted, members, unknown_as, not (compared or joint or standardise))
     if subjects.paths is not None:
         predictor = replace(predictor, curves=AlongPaths(predictor.curves))
-    own, curves = predictor.curves, among(predictor.curves, who)
+    curves = among(predictor.curves, who)
     if unknown_as == "average":
-        some = members[0].take(slice(None, None, 1 + len(members[0]) // 200))
-        times = np.quantile(data.rows.end_points, np.linspace(0, 1, 21))
-        averaged = AveragedOverGroups.of(own, predictor.uncertainty.theta, some, times)
-        curves = replace(averaged, inner=curves)
+        curves = AveragedOverGroups(curves, *_rule(predictor, members[0]))
 
     given = options.get("given")
     _check_given(given, data.rows.last)
     since = 0.0 if given is None else given
     strata = np.concatenate([own.stratum for own in members])
     start = shared_start(fitted.predictor, strata, since, compared or standardise)
-    if standardise:
+    if populations is not None:
         if start is not None:  # each member must start there, or they would weigh unequally
             curves = Given(curves, start)
         curves = Standardised(curves, populations)
@@ -150,18 +166,29 @@ def scenario(
         time = snapped(np.array(float(condition)), curves.kinks, SAME_TIME)
         curves = Given(curves, float(time))
     predictor = replace(predictor, curves=curves, simultaneous=bool(options.get("simultaneous")))
-    return Scenario(predictor, shown, subjects, start, standardise, unknown_as)
+    named: dict[str, Any] = dict(options)
+    chosen = {n: named[n] for n in ("start", "state", "transition") if named.get(n) is not None}
+    return Scenario(predictor, shown, subjects, start, populations, unknown_as, chosen)
+
+
+def _rule(predictor: Predictor, members: Subjects) -> tuple[Array, Array]:
+    """The points and weights of an average over groups."""
+    if isinstance(base := predictor.curves.base, Leaving) and base.unseen is not None:
+        return base.unseen.rule
+    some = members.take(slice(None, None, 1 + len(members) // 200))
+    times = np.quantile(predictor.data.rows.end_points, np.linspace(0, 1, 21))
+    return gauss_rule(predictor.curves, predictor.uncertainty.theta, some, times)
 
 
 def _whose(data: Observations, options: Options) -> str:
     if (who := options.get("among")) is None:
         return EVERYONE
     if isinstance(who, ShareOf):
-        if who not in data.parts:
+        if who not in data.roles.parts:
             raise ValueError(f"This model has no such share. Fit it with {who}=True.")
         return who
     choose("among", who, (EVERYONE, SUSCEPTIBLE))
-    if who == SUSCEPTIBLE and not data.parts:
+    if who == SUSCEPTIBLE and not data.roles.parts:
         raise ValueError("among='susceptible' applies to a model with cure= or prevalent=.")
     return who
 
@@ -196,6 +223,12 @@ def _with_effects(
 ) -> Predictor:
     """The predictor, allowing for what is not known of these subjects' random effects."""
     predictor, errors = fitted.predictor, fitted.uncertainty
+    if isinstance(process := fitted.curves, Process):
+        unseen = UnseenEffects(process, fitted.interpretation.places, len(errors.theta))
+        ways = process.states.leaving(0)
+        leaving = Leaving(process, ways, ways, unseen if unknown_as else None)
+        errors = with_normals(errors, unseen.count * (unknown_as == "new"))
+        return replace(predictor, curves=leaving, uncertainty=errors)
     if not fitted.data.groupings:
         return predictor
     regression, places = fitted.regression, fitted.interpretation.places

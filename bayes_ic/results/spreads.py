@@ -7,9 +7,12 @@ from typing import cast
 import numpy as np
 
 from bayes_ic.arrays import Array
+from bayes_ic.likelihood.regression import block_name
+from bayes_ic.outcomes.outcome import MAIN
 from bayes_ic.results.fitted import Fitted
+from bayes_ic.results.group_terms import group_terms, places_within
 from bayes_ic.results.uncertainty import critical
-from bayes_ic.terms.groups import GroupTerm, group_term
+from bayes_ic.terms.groups import GroupTerm
 from bayes_ic.terms.integrated import SPREAD, IntegratedEffects
 
 #: An SD that moves the predictor by less than this is 0, and a correlation so near 1 is 1.
@@ -31,22 +34,29 @@ def _correlations(term: GroupTerm, roots: Array) -> Array:
 class Correlations:
     """As a table of quantities: their ``names``, and their values at any parameters."""
 
-    term: GroupTerm
+    #: By the name of their part.
+    terms: dict[str, GroupTerm]
     places: Mapping[str, slice]
 
     @classmethod
     def of(cls, fitted: Fitted) -> "Correlations":
-        term = cast(GroupTerm, group_term(fitted.regression.terms))
-        return cls(term, fitted.interpretation.places)
+        return cls(group_terms(fitted.regression), fitted.interpretation.places)
 
     @property
     def names(self) -> list[str]:
-        effects = self.term.effects
-        return [effects[at].pair("cor", effects[other]) for at, other in _pairs(self.term)]
+        return [
+            block_name(part, term.effects[at].pair("cor", term.effects[other]))
+            for part, term in self.terms.items()
+            for at, other in _pairs(term)
+        ]
 
     def __call__(self, theta: Array) -> Array:
-        roots = self.term.root(theta.reshape(-1, theta.shape[-1]), self.places)
-        return _correlations(self.term, roots).reshape(*theta.shape[:-1], len(self.names))
+        flat = theta.reshape(-1, theta.shape[-1])
+        each = [
+            _correlations(term, term.root(flat, places_within(part, self.places)))
+            for part, term in self.terms.items()
+        ]
+        return np.hstack(each).reshape(*theta.shape[:-1], len(self.names))
 
 
 def _is_zero(term: IntegratedEffects, root: Array) -> Array:
@@ -77,7 +87,9 @@ def fitted_spreads(fitted: Fitted, level: float) -> tuple[list[str], dict[str, A
     yet gives an SD of 0 an upper limit. A correlation's are Wald's for Fisher's z.
     """
     correlations, errors = Correlations.of(fitted), fitted.uncertainty
-    term, places = cast(IntegratedEffects, correlations.term), correlations.places
+    if fitted.data.has_states:  # its SDs are among its parameters, and it has no correlations
+        return [], dict.fromkeys(("estimate", "se", "lower", "upper"), np.empty(0))
+    term, places = cast(IntegratedEffects, correlations.terms[MAIN]), correlations.places
     theta, place, z = errors.theta, places[SPREAD], critical(level)
     root, (rows, columns) = term.root(theta[None], places)[0], term.entries
     zero, sd = _is_zero(term, root), np.linalg.norm(root, axis=1)

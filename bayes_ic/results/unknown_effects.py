@@ -117,27 +117,28 @@ def noise_for(
 
 @dataclass(frozen=True)
 class AveragedOverGroups(Averaging):
-    """Survival averaged over a last, standard normal coordinate of theta, by Gauss's rule."""
+    """Survival averaged over some last, standard normal coordinates of theta."""
 
-    nodes: int
-
-    @classmethod
-    def of(cls, inner: Curves, theta: Array, who: Subjects, times: Array) -> "AveragedOverGroups":
-        """The more steeply that coordinate moves log H, the more nodes it takes."""
-        ends = np.column_stack([np.tile(theta, (2, 1)), [-0.5, 0.5]])
-        with np.errstate(all="ignore"):
-            low, high = np.log(inner.cumulative_hazard(ends, who, times[None, None]))
-            steepness = np.abs(high - low)[np.abs(low + high) < 10].max(initial=0.0)
-        return cls(inner, int(np.clip(9 * steepness**2, 21, 400)))
+    points: Array
+    weights: Array
 
     def _curve(self, theta: Array, subjects: Subjects, times: Array, hazard: bool) -> Array:
-        moved, average = np.pad(theta, [(0, 0), (0, 1)]), RunningAverage(hazard)
-        nodes, weights = special.roots_hermitenorm(self.nodes)
-        for node, weight in zip(nodes, weights / weights.sum(), strict=True):
+        moved, average = np.pad(theta, [(0, 0), (0, self.points.shape[1])]), RunningAverage(hazard)
+        for point, weight in zip(self.points, self.weights, strict=True):
             if weight > 1e-16:
-                moved[:, -1] = node
+                moved[:, -len(point) :] = point
                 average.add(self.inner, moved, subjects, times, weight, ())
         return average.result()
+
+
+def gauss_rule(curves: Curves, theta: Array, who: Subjects, times: Array) -> tuple[Array, Array]:
+    """For one last coordinate. The more steeply it moves log H, the more nodes it takes."""
+    ends = np.column_stack([np.tile(theta, (2, 1)), [-0.5, 0.5]])
+    with np.errstate(all="ignore"):
+        low, high = np.log(curves.cumulative_hazard(ends, who, times[None, None]))
+        steepness = np.abs(high - low)[np.abs(low + high) < 10].max(initial=0.0)
+    nodes, weights = special.roots_hermitenorm(int(np.clip(9 * steepness**2, 21, 400)))
+    return nodes[:, None], weights / weights.sum()
 
 
 class _WithNormals(Delta):

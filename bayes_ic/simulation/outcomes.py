@@ -25,19 +25,26 @@ class Outcomes(TypedDict, total=False):
     growth: float
     sensitivity: float
     specificity: float
+    exact: Any
+    misclassified: Mapping[str, float]
+    clock: str
 
 
-def check_outcomes(given: Outcomes, records: bool) -> None:
+def check_outcomes(given: Outcomes, records: bool, several: bool) -> None:
     if unknown := [name for name in given if name not in Outcomes.__annotations__]:
         raise TypeError(f"simulate has no argument {listed(unknown)}.")
+    if idle := [n for n in given if (n in ("exact", "misclassified", "clock")) != several]:
+        raise ValueError(
+            f"{listed(idle)} does not apply to {'several events' if several else 'one event'}."
+        )
     choose("cure_type", given.get("cure_type", "mixture"), ("mixture", "non-mixture"))
     for name, needed in (("cure_type", "cure"), ("growth", "origin")):
         if name in given and needed not in given:
             raise ValueError(f"{name}= goes with {needed}=.")
     if {"origin", "prevalent"} <= given.keys():
         raise ValueError("prevalent= needs an origin that is known.")
-    if not records and {"sensitivity", "specificity"} & given.keys():
-        raise ValueError("sensitivity and specificity apply to the visits. Add records=True.")
+    if not records and {"sensitivity", "specificity", "misclassified"} & given.keys():
+        raise ValueError("Errors of tests and of states apply to the visits. Add records=True.")
 
 
 def _probability(name: str, value: Any) -> float:

@@ -14,8 +14,10 @@ from bayes_ic.data.columns import Table
 from bayes_ic.errors import DataError, choose, listed, whole_number
 from bayes_ic.inference.resampling import Seed
 from bayes_ic.progress import waiting
-from bayes_ic.simulation import outcomes
+from bayes_ic.simulation import outcomes, several
 from bayes_ic.simulation.events import Curve, Distribution, design, event_times, inverse_of
+
+type Baseline = Distribution | Curve | Mapping[Any, Distribution | Curve]
 
 _OWN = ("id", "left", "right", "event_time")
 
@@ -25,7 +27,7 @@ def simulate(
     covariates: int | Table,
     coef: Mapping[str, float | Curve] | None = ...,
     *,
-    baseline: Distribution | Curve,
+    baseline: Baseline,
     effect: str = ...,
     visits: ArrayLike | Distribution | None = ...,
     jitter: float = ...,
@@ -42,7 +44,7 @@ def simulate(
     covariates: int | Table,
     coef: Mapping[str, float | Curve] | None = ...,
     *,
-    baseline: Distribution | Curve,
+    baseline: Baseline,
     effect: str = ...,
     visits: ArrayLike | Distribution | None = ...,
     jitter: float = ...,
@@ -59,7 +61,7 @@ def simulate(
     covariates: int | Table,
     coef: Mapping[str, float | Curve] | None = None,
     *,
-    baseline: Distribution | Curve,
+    baseline: Baseline,
     effect: str = "ph",
     visits: ArrayLike | Distribution | None = None,
     jitter: float = 0.0,
@@ -91,9 +93,11 @@ def simulate(
         Coefficients by term, named as a fit names them: ``{"age": 0.02, "arm[T.b]": -0.5}``. A
         colon makes an interaction, and terms left out have no effect. Under "ph" a value may be a
         function of time.
-    baseline : distribution or callable
+    baseline : distribution, callable or dict
         The event time at covariates of zero: a frozen SciPy distribution, or a function that gives
-        the cumulative hazard at an array of times.
+        the cumulative hazard at an array of times. For several events, a dict of those by cause, or
+        by transition such as ``"well->ill"``. A coefficient is then named like
+        ``"well->ill: age"``, or acts on them all.
     effect : {"ph", "po", "aft"}, default "ph"
         Whether the coefficients are log hazard ratios, log odds ratios of having had the event, or
         log time ratios.
@@ -127,6 +131,9 @@ def simulate(
         The exponential rate at which origins become more likely within that window.
     sensitivity, specificity : float, default 1
         Those of the ``records``. ``left`` and ``right`` stay true.
+    exact, misclassified, clock : optional
+        For several events, as the models take them. Errors need a dict of their chances, and touch
+        only the ``records``. With "reset", each transition's clock starts when its state does.
 
     Returns
     -------
@@ -136,6 +143,13 @@ def simulate(
     visits : DataFrame
         A row for each visit attended, with ``id``, ``time`` and ``result`` (1 once the event has
         happened), as ``from_visits`` reads them. Without ``records``, ``data`` is returned alone.
+
+    Notes
+    -----
+    With several events, (left, right] holds the first move that was seen. Causes add ``cause``, for
+    ``CompetingRisks``. Transitions add ``exit`` and ``died``, for ``IllnessDeath``; a final state
+    that is ``exact`` counts as death, and not as that move. The visits have ``id``, ``time``,
+    ``state`` and the covariates, for ``MultiState``.
 
     References
     ----------
@@ -165,7 +179,7 @@ def simulate(
     arm[T.treated]     -0.47  0.07
     """
     choose("effect", effect, ("ph", "po", "aft"))
-    outcomes.check_outcomes(study, records)
+    outcomes.check_outcomes(study, records, isinstance(baseline, Mapping))
     if isinstance(covariates, Integral):
         count = whole_number("The number of subjects", covariates, 1)
         limits.check_rows(count)
@@ -182,23 +196,32 @@ def simulate(
     streams = np.random.default_rng(random_seed).spawn(6)
     for_events, for_dropout, for_visits, for_shares, for_design, for_tests = streams
     count, effects = len(frame), {} if coef is None else dict(coef)
+    end = _ending("dropout", dropout, count, for_dropout)
+    times = None
+    if visits is not None:
+        times = _attended(_planned(visits, count, for_visits), jitter, missed, for_visits)
+        times[times > end[:, None]] = np.nan
+    elif jitter or missed or (records and not isinstance(baseline, Mapping)):
+        raise ValueError("jitter, missed and records apply to visits, and there are none.")
+    if isinstance(baseline, Mapping):
+        if effect != "ph":
+            raise ValueError("Several events have effect='ph'.")
+        process = several.Process.of(baseline, frame, effects, study)
+        both = process.observed(frame, times, end, for_events, for_tests)
+        return both if records else both[0]
     noise = for_events.exponential(size=count)
     noise, cured, prevalent = outcomes.with_shares(noise, frame, study, for_shares)
     delay = event_times(design(frame, effects), effects, inverse_of(baseline), effect, noise)
     delay = np.select([prevalent, cured], [0.0, np.inf], delay)
     event = delay + outcomes.origins(count, study, for_design)
     cutoff = _ending("right_truncation", study.get("right_truncation"), count, for_design)
-    end = _ending("dropout", dropout, count, for_dropout)
-    if visits is None:
-        if jitter or missed or records:
-            raise ValueError("jitter, missed and records apply to visits, and there are none.")
+    if times is None:
         left = np.minimum(event, end)
         if np.isinf(left[event <= cutoff]).any():
             raise ValueError("Some subjects never have the event. Give dropout or visits.")
         right = np.where(event <= end, event, np.inf)
     else:
-        times = _attended(_planned(visits, count, for_visits), jitter, missed, for_visits)
-        times[(times > end[:, None]) | (times >= cutoff[:, None])] = np.nan
+        times[times >= cutoff[:, None]] = np.nan
         if "prevalent" in study:
             times = np.column_stack([np.zeros(count), times])
         if "right_truncation" in study:
@@ -212,6 +235,7 @@ def simulate(
     data = pd.concat([ends, frame], axis=1).assign(event_time=delay)[seen].reset_index(drop=True)
     if not records:
         return data
+    assert times is not None
     who, which = np.nonzero(~np.isnan(times) & seen[:, None])
     when = times[who, which]
     result = outcomes.results(when >= event[who], study, for_tests)

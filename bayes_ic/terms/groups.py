@@ -123,6 +123,9 @@ class Correlated(Spread):
 
     follows: tuple[str, ...] = ()
 
+    def prefixed(self, prefix: str) -> "Correlated":
+        return Correlated(tuple(prefix + name for name in self.follows))
+
     def rows(self, ops: Ops, logs: Any) -> Iterator[list[Any]]:
         """Those of the covariance's Cholesky factor."""
         at = len(self.follows) + 1
@@ -222,6 +225,19 @@ class SampledEffects(GroupTerm):
             *_, row = self._law(at).rows(ARRAYS, logs)
             found[:, at, [*effect.partners, at]] = np.hstack(row)
         return found
+
+
+@record("part_effects", "groupings", "levels", "columns")
+@dataclass(frozen=True)
+class PartEffects(SampledEffects):
+    """Those of one of several predictors, whose factors are these ``columns`` of the data's."""
+
+    columns: list[int]
+
+    def placed(self, subjects: Subjects) -> tuple[Array, Array]:
+        """Any negative level is unknown."""
+        group = None if subjects.group is None else subjects.group[:, self.columns].clip(UNKNOWN)
+        return super().placed(Subjects(subjects.x, subjects.stratum, group))
 
 
 def _coordinates(levels: list[Any]) -> list[Any]:

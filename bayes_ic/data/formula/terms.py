@@ -15,6 +15,8 @@ from bayes_ic.data.formula import spellings
 from bayes_ic.data.formula.parsing import EXAMPLE, Names, column_named, expression, outline
 from bayes_ic.data.formula.special import Bar, Offset, Smooth, is_special_call, separated
 from bayes_ic.data.formula.tree import Call, Column, Node
+from bayes_ic.data.roles import Roles
+from bayes_ic.data.states import States
 from bayes_ic.errors import DataError, listed
 
 _BETWEEN = re.compile(r"%in%|\*\*|[-+*/:^()\[\]]|[0-9][0-9.]*(?![\w.])|\s+")
@@ -77,6 +79,52 @@ class RightSide:
                 raise DataError(f"{name}= takes no random effects. Put them in the main formula.")
         doubts = self.doubts + [doubt for own in parts.values() for doubt in own.doubts]
         return replace(self, parts=parts, doubts=doubts)
+
+    def without(self, other: "RightSide") -> "RightSide":
+        """Less the terms, smooths, offsets and groupings that another has."""
+        formula = SimpleFormula(
+            [self.formula[0], *(t for t in self.formula if t not in other.formula)]
+        )
+        used = {factor.expr for term in formula for factor in term.factors}
+        smoothed = {(own.name, own.by) for own in other.smooths}
+        grouped = {own.columns for own in other.random}
+        return replace(
+            self,
+            formula=formula,
+            factors={text: node for text, node in self.factors.items() if text in used},
+            smooths=[own for own in self.smooths if (own.name, own.by) not in smoothed],
+            offsets=[own for own in self.offsets if own not in other.offsets],
+            random=[own for own in self.random if own.columns not in grouped],
+        )
+
+    def by_transition(self, states: States, names: Names, frailty: str | None) -> "RightSide":
+        """With these terms in the parts. What is left only lists their grouping factors."""
+        if (self.nodes or self.random) and len(states.terms) == len(states.transitions):
+            raise DataError("terms= covers every transition. Make the formula's right side ~ 1.")
+        parts = {
+            name: self.parse(states.terms[name], names) if name in states.terms else self
+            for name in states.transitions
+        }
+        parts = {name: own.with_frailty(frailty) for name, own in parts.items()}
+        for name, (team, source) in zip(
+            list(states.predictors)[len(parts) :], states.shared, strict=True
+        ):
+            parts[name] = self.parse(source, names)
+            parts |= {member: parts[member].without(parts[name]) for member in team}
+        none = self.parse("1", names)
+        factors = {frozenset(term.columns): term for own in parts.values() for term in own.random}
+        return replace(
+            none,
+            doubts=[doubt for own in parts.values() for doubt in own.doubts],
+            random=[replace(own, intercept=True, slopes=none) for own in factors.values()],
+            parts=parts,
+        )
+
+    def in_roles(self, roles: Roles, names: Names) -> "RightSide":
+        """With the terms and the parts that a model's arguments add."""
+        if roles.states is not None:
+            return self.by_transition(roles.states, names, roles.frailty)
+        return self.with_frailty(roles.frailty).with_parts(roles.parts, names)
 
     def with_frailty(self, column: str | None) -> "RightSide":
         if column is None:

@@ -152,9 +152,7 @@ class PiecewisePH(Model):
         ]
 
     def _fit_mle(self) -> Estimate:
-        each = np.eye(self._steps.segments)
-        baseline = self._baseline({"piece": each}, lambda term: {f"piece_{term}": each[:, 1:]}, [])
-        model = Specification.of(self._data, replace(baseline, may_diverge=True))
+        model = Specification.of(self._data, self._transition_baseline(None))
         found, places, meaning = model.maximum(), model.regression.places, model.interpretation
 
         def refit(rows: Rows) -> Maximum:
@@ -179,6 +177,13 @@ class PiecewisePH(Model):
         return replace(estimate, problems=problems or estimate.problems, remarks=remarks)
 
     def _posterior(self, priors: PriorChoices) -> PosteriorSetup:
+        return Specification.of(self._data, self._transition_baseline(priors), priors).posterior()
+
+    def _transition_baseline(self, priors: PriorChoices | None) -> Baseline:
+        if priors is None:
+            each = np.eye(self._steps.segments)
+            free = self._baseline({"piece": each}, lambda term: {f"piece_{term}": each[:, 1:]}, [])
+            return replace(free, may_diverge=True)
         data, walk = self._data, RandomWalk.over(self._steps.segments)
         level = priors.get("level", Prior("Normal", mu=self._crude, sigma=2.5))
         blocks = [
@@ -187,12 +192,11 @@ class PiecewisePH(Model):
         ]
         for term, covariates in self._varying.groups.items():
             blocks += walk.blocks(priors, len(covariates), 0.4, term)
-        baseline = self._baseline(
+        return self._baseline(
             {"level": np.ones((len(walk.columns), 1)), "step": walk.columns},
             lambda term: {smoothed_name("step", term): walk.columns},
             blocks,
         )
-        return Specification.of(data, baseline, priors).posterior()
 
     def sample(self, draws: int = 1000, *, augment: bool = False, **options: Any) -> Posterior:
         """Draw from the posterior, optionally with the event times as latent variables.

@@ -37,7 +37,8 @@ from bayes_ic.parameters.reported import Reported, each_of, single
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.terms.linear import at_zero
 
-MAX_KNOTS = 30
+#: The default for one hazard. Several share that number, down to the fewest each.
+MAX_KNOTS, _FEWEST_KNOTS = 30, 10
 #: For each time scale: its name in a summary, and what a smoothing SD of zero means there.
 _SCALES = {
     "log": ("log time", "the hazard is a Weibull's"),
@@ -131,7 +132,9 @@ class SplinePH(Model):
     def _prepare(self) -> None:
         rows = self._data.shaping
         if self._own["knots"] is None:
-            self._nodes = default_nodes(rows, min(int(rows.count) // 4, MAX_KNOTS))
+            hazards = len(self._data.states.transitions) if self._data.has_states else 1
+            most = max(MAX_KNOTS // hazards, _FEWEST_KNOTS)
+            self._nodes = default_nodes(rows, min(int(rows.count) // 4, most))
         else:
             self._nodes = place_nodes(rows, self._own["knots"], 0, "knots", stratified=True)
         if self._in_log_time:
@@ -171,6 +174,9 @@ class SplinePH(Model):
         return float(np.log(events / exposure * shape / unit)), shape - 1
 
     def _specify(self, priors: PriorChoices | None) -> Specification:
+        return Specification.of(self._data, self._transition_baseline(priors), priors)
+
+    def _transition_baseline(self, priors: PriorChoices | None) -> Baseline:
         data, basis, choices = self._data, self._basis, priors or PriorChoices(None)
         line, (crude, trend) = basis.line[:, None], self._first_guess()
         columns = {"level": np.ones(line.shape), "slope": line, "wiggle": basis.wiggles}
@@ -208,7 +214,7 @@ class SplinePH(Model):
         notes += origin_note(hazard.origin)
         whole = PowerStart(hazard) if basis.first else hazard
         baseline = Baseline(whole, blocks, reported, start, notes, capped=self._in_log_time)
-        return Specification.of(data, self._varying.noted_in(baseline), priors)
+        return self._varying.noted_in(baseline)
 
     def _intercepts(self, crude: float) -> list[Reported]:
         """Each stratum's line at u = 0, for covariates of zero."""

@@ -1,0 +1,1 @@
+"""Models with several events, which differ only in how their tables give the states."""
