@@ -14,11 +14,12 @@ import numpy as np
 import pandas as pd
 
 import bayes_ic as bi
-from tests.support import FAMILIES
 from bayes_ic.records import BY_TAG
+from bayes_ic.results.result import forecaster
 from bayes_ic.storage.netcdf import FORMAT, checksum
+from tests import processes
 from tests.studies import model_of, study
-from tests.support import draw, mixed, quietly
+from tests.support import FAMILIES, draw, mixed, quietly
 
 FIXTURES = Path(__file__).parent / "fixtures"
 NEW = pd.DataFrame({"x": [0.0, 1.0], "g": ["a", "b"], "site": "north", "half": 0})
@@ -80,6 +81,10 @@ def results():
     yield "origin", quietly(model_of("origin", "truncated", n=60).fit)
     _, truncated, cutoff = study("truncated", n=60)
     yield "truncated", model("Turnbull", table=truncated, **cutoff).fit()
+    yield "competing-free", processes.model_of("causes", "g", n=60, baseline="free").fit(n_boot=5)
+    yield "reset-fit", quietly(processes.model_of("reset", n=60, shared="(1 | g)").fit)
+    errors = processes.model_of("errors", n=60, baseline={"ill->dead": "exponential"}, knots=2)
+    yield "multistate-posterior", quietly(draw, errors, draws=50, chains=2, method="laplace")
     yield "pooled", quietly(bi.pool, [model("Parametric", table=own).fit() for own in imputed])
 
 
@@ -93,6 +98,8 @@ def answers(result):
         result.rmst(NEW, 2),
         quietly(result.quantile, NEW, 0.3),
     ]
+    if forecaster(result).described.data.has_states:
+        tables.append(result.probabilities(NEW, 2))
     return np.concatenate([table[columns].to_numpy().ravel() for table in tables]).tolist()
 
 

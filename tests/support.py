@@ -15,8 +15,6 @@ from bayes_ic import catalogue
 #: The families of one event. Those of several have a contract of their own, in test_states.
 DECLARED = {name: own for name, own in catalogue.DECLARED.items() if not own.several_events}
 FAMILIES = {name: catalogue.FAMILIES[name] for name in DECLARED}
-#: The bundled sets that have an interval for each subject.
-INTERVAL_SETS = [name for name in bi.datasets.names() if name not in ("cav_visits", "psor")]
 INF = np.inf
 #: Values from R's survival, icenReg and polspline, and from surpyval, each with its call.
 PEERS = json.loads((Path(__file__).parent / "peers.json").read_text())["datasets"]

@@ -2,8 +2,8 @@
 
 import pytest
 
-from tests.support import FAMILIES
 from benchmarks.bundled_posteriors import TERMS, posterior
+from tests.support import FAMILIES
 
 #: Their other data sets take minutes, so ``.ci/run`` checks those through the benchmark.
 SLOW = {"AFT", "HARE"}

@@ -11,10 +11,9 @@ from distributed import Client, LocalCluster, WorkerPlugin
 
 import bayes_ic as bi
 from bayes_ic import threads
-from tests.support import FAMILIES
 from bayes_ic.inference.resampling import repeat
 from benchmarks import study
-from tests.support import mixed
+from tests.support import FAMILIES, mixed
 from tests.test_processes import resampled
 
 

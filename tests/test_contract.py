@@ -8,8 +8,7 @@ import pytest
 from scipy import integrate
 
 import bayes_ic as bi
-from tests.support import FAMILIES
-from tests.support import INF, bundled, draw, graph_log_likelihood, mixed, quietly
+from tests.support import FAMILIES, INF, bundled, draw, graph_log_likelihood, mixed, quietly
 
 CASES = {
     "SplinePH": {},

@@ -191,7 +191,7 @@ def test_unknown_and_unhonoured_arguments():
 def test_bundled_data_load_with_credit_and_terms(name):
     data = bi.datasets.load(name)
     earlier, later = ("induction", "truncation") if "aids" in name else ("left", "right")
-    assert (data[earlier] <= data[later]).all()
+    assert "state" in data or (data[earlier] <= data[later]).all()
     assert "Credit: " in bi.datasets.describe(name)
     assert "Terms: " in bi.datasets.describe(name)
     assert not len(data.select_dtypes("str").columns)

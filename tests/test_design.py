@@ -14,12 +14,11 @@ import numpy as np
 import pytest
 
 import bayes_ic as bi
-from tests.support import FAMILIES
 from bayes_ic.likelihood import fused
 from bayes_ic.likelihood.likelihood import general_objective
 from bayes_ic.records import BY_TAG
 from tests import saved
-from tests.support import mixed
+from tests.support import FAMILIES, mixed
 
 PACKAGE = Path(bi.__file__).parent
 ONE = "Interval(left, right) ~ "

@@ -13,6 +13,7 @@ import xarray as xr
 
 import bayes_ic as bi
 from bayes_ic.data.observations import Standardisation
+from bayes_ic.data.roles import Roles
 from bayes_ic.data.validation import check_storable
 from bayes_ic.storage.netcdf import FORMAT
 from tests import saved
@@ -144,8 +145,9 @@ def test_bad_files_get_clear_errors(tmp_path):
 )
 def test_only_listed_functions_are_portable(terms):
     with pytest.raises(bi.DataError, match="cannot use"):
-        check_storable(f"Surv(t) ~ {terms}")
-    check_storable("Surv(t, s == 2) ~ bs(x, df=4) + C(g, contr.treatment('b')) + I(`a b` ** 2)")
+        check_storable(Roles(f"Surv(t) ~ {terms}"))
+    formula = "Surv(t, s == 2) ~ bs(x, df=4) + C(g, contr.treatment('b')) + I(`a b` ** 2)"
+    check_storable(Roles(formula))
 
 
 def test_neither_saving_nor_loading_accepts_other_code(tmp_path):

@@ -9,12 +9,18 @@ import pytest
 from scipy import stats
 
 import bayes_ic as bi
-from tests.support import DECLARED, FAMILIES
 from bayes_ic.likelihood.integrated import integrated_term
 from bayes_ic.likelihood.likelihood import objective
 from bayes_ic.results.result import internals
 from tests.studies import FEATURES, OUTCOMES, by_definition, model_of, study
-from tests.support import assert_derivatives, draw, graph_log_likelihood, quietly
+from tests.support import (
+    DECLARED,
+    FAMILIES,
+    assert_derivatives,
+    draw,
+    graph_log_likelihood,
+    quietly,
+)
 
 NEW = {"x": 0.3, "g": "b", "age": 50, "site": 0, "z": 0.1}
 PAIRS = [

@@ -6,8 +6,8 @@ import pytest
 from scipy import integrate, optimize
 
 import bayes_ic as bi
-from tests.support import FAMILIES
 from tests.support import (
+    FAMILIES,
     INF,
     PEERS,
     assert_derivatives,

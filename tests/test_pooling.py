@@ -12,10 +12,9 @@ from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import bayes_ic as bi
-from tests.support import FAMILIES
 from bayes_ic.results.rubin import Combined
 from benchmarks import pooling_simulation as study
-from tests.support import draw, mixed, quietly, table
+from tests.support import FAMILIES, draw, mixed, quietly, table
 
 ONE = "Interval(left, right) ~ "
 LIMITS = ["estimate", "lower", "upper"]

@@ -18,10 +18,9 @@ import pytest
 
 import bayes_ic as bi
 from bayes_ic import files
-from tests.support import FAMILIES
 from bayes_ic.progress import waiting
 from tests import saved
-from tests.support import draw, mixed, quietly
+from tests.support import FAMILIES, draw, mixed, quietly
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="Uses POSIX signals and limits")
 

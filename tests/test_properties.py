@@ -13,9 +13,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bayes_ic as bi
-from tests.support import FAMILIES
 from tests import saved
-from tests.support import mixed, quietly
+from tests.support import FAMILIES, mixed, quietly
 
 families = pytest.mark.parametrize("family", FAMILIES)
 samples = st.integers(0, 3)

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import linalg, stats
+from scipy import linalg
 
 import bayes_ic as bi
 from bayes_ic.catalogue import DECLARED
@@ -36,6 +36,10 @@ MSM = {
     "msm_psor": ("state", "1", ["1->2", "2->3", "3->4"], {}),
     "msm_psor_covariates": ("state", "low_esr + many_effusions", ["1->2", "2->3", "3->4"], {}),
 }
+
+
+def one_cause():
+    return mixed(150, late=True).assign(cause=lambda own: own["right"] < INF)
 
 
 def test_every_family_of_several_events_is_tried():
@@ -139,8 +143,8 @@ def test_competing_constant_rates_on_paper():
     """The rates are a and b. An unknown cause has the chance of any."""
     rows = [(0, 1, "a"), (1, 3, "a"), (2, 2, "b"), (1, 2, None), (3, INF, None), (0, 2, "b")]
     data = pd.DataFrame(rows, columns=["left", "right", "cause"])
-    with pytest.warns(bi.DataWarning, match="any cause"):
-        fit = bi.CompetingRisks(INTERVAL + "1", data, "cause", baseline="exponential").fit()
+    fit = bi.CompetingRisks(INTERVAL + "1", data, "cause", baseline="exponential").fit()
+    assert "missing in 1 row (index 3): any cause" in repr(fit)
     a, b = fit.hazard(times=1)["estimate"]
     s, p = np.exp(-(a + b)), a / (a + b)
     terms = p * (1 - s), p * (s - s**3), b * s**2, s - s**2, s**3, (1 - p) * (1 - s**2)
@@ -161,12 +165,10 @@ def test_a_state_that_is_seen_exactly_gives_events_over_time_at_risk():
 
 
 def test_a_first_state_that_is_not_known_is_estimated():
-    rng, laws = np.random.default_rng(0), {"a->b": stats.expon(scale=3)}
-    data = bi.simulate(1500, baseline=laws, visits=[1, 2, 3, 4], records=True, random_seed=0)[1]
-    data = data[data["state"].eq("a")].merge(data[["id", "time"]], how="right").fillna("b")
-    data = data[data["time"] > 0]
-    flipped = rng.uniform(size=len(data)) < 0.1
-    data["state"] = data["state"].mask(flipped, data["state"].map({"a": "b", "b": "a"}))
+    rng, laws = np.random.default_rng(0), ["a->b"]
+    data = pd.DataFrame({"id": np.arange(1500).repeat(4), "time": [1, 2, 3, 4] * 1500})
+    moved = data["time"] > rng.exponential(3, 1500).repeat(4)
+    data["state"] = np.where(moved ^ (rng.uniform(size=len(data)) < 0.1), "b", "a")
     own = {"misclassified": ["a->b", "b->a"], "initial": ["a", "b"], "baseline": "exponential"}
     table = bi.MultiState(processes.VISITS + "1", data, laws, id="id", **own).fit().parameters()
     truth = [np.log(3), 0.1, 0.1, 1 - np.exp(-1 / 3)]
@@ -175,7 +177,7 @@ def test_a_first_state_that_is_not_known_is_estimated():
 
 @pytest.mark.parametrize("baseline", ["spline", "weibull", "loglogistic", "piecewise"])
 def test_two_states_are_the_model_of_one_event(baseline):
-    data = mixed(150, late=True).assign(id=np.arange(150), cause="event")
+    data = one_cause()
     formula, own = INTERVAL + "x + g", {"entry": "entry", "strata": "site"}
     if baseline in ("spline", "piecewise"):
         plain = (bi.SplinePH if baseline == "spline" else bi.PiecewisePH)(formula, data, **own)
@@ -214,7 +216,9 @@ def test_illness_death_is_multistate(baseline):
 
 
 def test_constant_rates_make_the_clocks_agree():
-    own = {"baseline": {"ill->dead": "exponential", "well->ill": "piecewise"}, "knots": 2}
+    own = {
+        "baseline": {"ill->dead": "exponential", "well->ill": "piecewise", "well->dead": "weibull"}
+    }
     data = study("deaths")
     forward, reset = (model_of(kind, data=data, **own).fit() for kind in ("deaths", "reset"))
     assert reset.log_likelihood == pytest.approx(forward.log_likelihood, abs=5e-4)
@@ -225,12 +229,17 @@ def test_constant_rates_make_the_clocks_agree():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_derivatives_quadrature_and_graph(kind):
-    model = model_of(kind, n=60, baseline={"ill->dead": "gompertz"} if kind == "deaths" else "weibull")
+    model = model_of(
+        kind, n=60, baseline={"ill->dead": "gompertz"} if kind == "deaths" else "weibull"
+    )
     fitted = internals(quietly(model.fit))
     process, rows = fitted.regression, fitted.data.rows
     theta = fitted.uncertainty.theta[: process.size]
     finer = replace(process.outcome, fineness=2 * process.outcome.fineness)
-    values = [Likelihood(own, rows).totals(theta[None]) for own in (process, replace(process, outcome=finer))]
+    values = [
+        Likelihood(own, rows).totals(theta[None])
+        for own in (process, replace(process, outcome=finer))
+    ]
     assert abs(values[0] - values[1]) < 1e-4
 
     target = model._setup.log_posterior
@@ -365,8 +374,7 @@ def test_the_npmle_of_exact_times_is_aalen_and_johansens():
 def test_the_npmle_of_one_inspection_time_is_the_shares_seen():
     rows = [(0, 2, "a", 30), (0, 2, "b", 10), (0, 2, None, 8), (2, INF, None, 52)]
     data = pd.DataFrame(rows, columns=["left", "right", "cause", "n"])
-    with pytest.warns(bi.DataWarning, match="any cause"):
-        model = bi.CompetingRisks(INTERVAL + "1", data, "cause", baseline="free", weights="n")
+    model = bi.CompetingRisks(INTERVAL + "1", data, "cause", baseline="free", weights="n")
     table = model.fit(random_seed=1).probabilities(times=2)
     np.testing.assert_allclose(table["estimate"], [0.52, 0.36, 0.12], atol=1e-6)
     assert table["upper"][0] - table["lower"][0] == pytest.approx(3.92 * 0.05, rel=0.2)
@@ -375,7 +383,7 @@ def test_the_npmle_of_one_inspection_time_is_the_shares_seen():
 
 
 def test_the_npmle_of_one_cause_is_turnbulls():
-    data = mixed(150, late=True).assign(cause="event")
+    data = one_cause()
     wanted = bi.Turnbull(INTERVAL + "g", data, entry="entry").fit()
     model = bi.CompetingRisks(INTERVAL + "g", data, "cause", baseline="free", entry="entry")
     assert model.fit(se="none").log_likelihood == pytest.approx(wanted.log_likelihood, abs=1e-5)

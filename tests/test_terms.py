@@ -9,11 +9,10 @@ from scipy import stats
 from typer.testing import CliRunner
 
 import bayes_ic as bi
-from tests.support import DECLARED, FAMILIES
 from bayes_ic.cli import app
 from bayes_ic.inference.newton import log_determinant
 from tests.saved import FIXTURES
-from tests.support import clustered, draw, quietly
+from tests.support import DECLARED, FAMILIES, clustered, draw, quietly
 
 DATA = clustered()
 EVERY = "Interval(left, right) ~ x + s(age) + offset(z) + (1 | centre)"

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import bayes_ic as bi
-from tests.support import FAMILIES
-from tests.support import INF, draw, mixed, quietly, table
+from tests.support import FAMILIES, INF, draw, mixed, quietly, table
 
 ONE = "Interval(left, right) ~ "
 BAND = ["estimate", "lower", "upper"]

@@ -147,6 +147,7 @@ def check_proportional_hazards(result: Result, level: float = 0.95) -> Check:
     """
     fitted = internals(checked(result))
     data = fitted.data
+    data.refuse_states("check_proportional_hazards", "Use check_states, with by=.")
     z = critical(level)
     names = data.design.names
     if not names:

@@ -20,7 +20,7 @@ from bayes_ic.progress import waiting
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.result import Result, internals
 
-_TIMES, _DRAWS = 10, 8
+_TIMES, _DRAWS, _PANELS = 10, 8, 16
 _NOTE = (
     "The share of subjects in each state: 'observed' given all their visits, and 'expected' given "
     "only their first. A gap of over twice 'se' suggests a misfit. Once few are 'followed', both "
@@ -64,6 +64,8 @@ def check_states(result: Result, by: str | None = None, times: ArrayLike | None 
     data, process, errors = fitted.data, fitted.curves, fitted.uncertainty
     if not isinstance(process, Process):
         raise DataError("check_states is for hazards of several events. See check_survival.")
+    if 0 < process.outcome.fineness < _PANELS:  # a posterior's are enough only for its ratios
+        process = replace(process, outcome=replace(process.outcome, fineness=_PANELS))
     thetas = errors.theta[None]
     if errors.posterior:
         thetas = fitted.posterior.draws[:: 1 + len(fitted.posterior.draws) // _DRAWS]

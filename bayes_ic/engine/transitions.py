@@ -97,7 +97,7 @@ class _Assembly:
             self.start[name] = special.logit(0.5 / (1 + others))
 
     def space(self, process: Process) -> ParameterSpace:
-        declared = {block.name: block for block in self.blocks}
+        declared = {own.name: own for own in (Split(BETA, [], np.empty(0), {}), *self.blocks)}
         is_reml = self.priors is None and any(isinstance(own, Random) for own in self.blocks)
         held = {
             block_name(name, own)

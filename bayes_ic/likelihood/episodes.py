@@ -17,6 +17,7 @@ def panels(paths: PathArrays, kinks: Array) -> PathArrays:
 
     A hazard whose first kink is just after 0 may be a power of time, so there the cuts halve.
     """
+    kinks = kinks if len(kinks) else np.array([0.0, paths.start.max()])
     even = np.linspace(kinks[0], kinks[-1], 17)
     halving = even[1] * 0.5 ** np.arange(1, 25 if kinks[0] > 0 else 0)
     return paths.split(np.unique(np.concatenate([kinks, even, halving[halving > kinks[0]]])))
