@@ -106,8 +106,8 @@ def rough_rows(states: States, rows: Rows) -> dict[str, Rows]:
         ends: dict[str, Any] = {key: time[own] - start for key, time in times.items()}
         found[name] = replace(plain.take(stays.owner[own]), **ends)
     origin = float(rows.entry.min())
-    ends = np.where(np.isfinite(stays.right), stays.right, stays.left)
-    last = float(ends[~states.absorbing[stays.state] & (ends > stays.entry)].max(initial=origin))
+    stop = np.where(np.isfinite(stays.right), stays.right, stays.left)
+    last = float(stop[~states.absorbing[stays.state] & (stop > stays.entry)].max(initial=origin))
     for name, (source, _) in states.transitions.items():
         span = origin, last
         if states.resets and source:
