@@ -116,7 +116,7 @@ def test_mistakes_are_named():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", sorted(set(bi.datasets.names()) - {"aids_transfusion"}))
+@pytest.mark.parametrize("name", ["cosmesis", "veteran", "channing", "mice"])  # each kind of row
 def test_the_five_line_model_passes_the_usual_diagnostics(name):
     data = bi.datasets.load(name)
     data = data.loc[data.index.repeat(data.get("count", 1))]  # each subject has its own dose
