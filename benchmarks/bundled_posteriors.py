@@ -19,9 +19,46 @@ TERMS = {
     "channing": ["gender"],
     "mice": ["group"],
 }
+CAV = "State(years, state) ~ donor_age"
+FOUR = ["1->2", "1->4", "2->1", "2->3", "2->4", "3->2", "3->4"]
+
+
+def worst_so_far():
+    """The visits of cav in three states: well, ill at any grade, and dead."""
+    data = bi.datasets.load("cav_visits")
+    return data.assign(state=data["state_max"].map({1: 1, 2: 2, 3: 2, 4: 3}))
+
+
+#: The models of several events.
+SEVERAL = {
+    "IllnessDeath": {
+        "cav_illness_death": lambda: bi.IllnessDeath(
+            "Interval(left, right) ~ donor_age",
+            bi.datasets.load("cav_illness_death"),
+            "Surv(exit, died)",
+        ),
+    },
+    "MultiState": {
+        "psor": lambda: bi.MultiState(
+            "State(time, state) ~ many_effusions",
+            bi.datasets.load("psor"),
+            ["1->2", "2->3", "3->4"],
+            id="id",
+        ),
+        "cav_visits": lambda: bi.MultiState(
+            CAV, worst_so_far(), ["1->2", "1->3", "2->3"], id="id", exact=3
+        ),
+        "cav_visits in four states, with constant rates": lambda: bi.MultiState(
+            CAV, bi.datasets.load("cav_visits"), FOUR, id="id", exact=4, baseline="exponential"
+        ),
+    },
+    "CompetingRisks": {},
+}
 
 
 def posterior(family, name):
+    if family in SEVERAL:
+        return SEVERAL[family][name]().sample(random_seed=1, progressbar=False)
     terms = TERMS[name]
     if family == "Turnbull":
         terms = ["sex"] if name == "cav" else terms[:1]
@@ -39,7 +76,7 @@ def main(families):
     warnings.filterwarnings("error", category=RuntimeWarning, module="bayes_ic")
     doubtful = False
     for family in families:
-        for name in TERMS:
+        for name in SEVERAL.get(family, TERMS):
             start = time.perf_counter()
             post = posterior(family, name)
             figures = ", ".join(f"{key} {value:.4g}" for key, value in post.diagnostics.items())

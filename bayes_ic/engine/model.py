@@ -255,9 +255,9 @@ class Model(ABC):
         random_seed : int or numpy.random.Generator, optional
             Makes the draws repeatable on one machine.
         method : {"auto", "nuts", "laplace"}, default "auto"
-            "auto" is NUTS up to 3,000 distinct rows, or if a NUTS option is given. Above that it
-            is Laplace's approximation corrected by importance sampling, and NUTS if that fails
-            its check.
+            "auto" is NUTS up to 3,000 distinct rows, or if a NUTS option is given. Above that,
+            and for several events, it is Laplace's approximation corrected by importance sampling,
+            and NUTS if that fails its check.
         progressbar : bool, default True
             Whether to show the progress of a long wait.
         **options

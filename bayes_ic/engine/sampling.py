@@ -29,6 +29,7 @@ from bayes_ic.inference.newton import FitFailure
 from bayes_ic.inference.resampling import Seed
 from bayes_ic.inference.sampled import Sampled
 from bayes_ic.inference.survey_draws import with_design_spread
+from bayes_ic.likelihood.process import Process
 from bayes_ic.likelihood.regression import block_name
 from bayes_ic.outcomes.outcome import MAIN
 from bayes_ic.progress import waiting
@@ -38,7 +39,7 @@ from bayes_ic.results.uncertainty import PosteriorDraws
 from bayes_ic.terms.linear import BETA
 from bayes_ic.threads import serial_blas
 
-#: Above this many distinct rows, "auto" tries the Laplace approximation first.
+#: Above this many distinct rows, and for several events, "auto" tries the Laplace approximation first.
 NUTS_ROWS = 3000
 TUNE = 500
 #: NUTS's acceptance rates, each of which takes smaller steps than the one before.
@@ -125,8 +126,10 @@ def _draw(
             "This posterior is too far from normal for Laplace, as a shrinkage prior or correlated "
             "random effects make it. Use method='nuts', or on the command line --sampler nuts."
         )
-    large = target.suits_laplace and len(target.rows) > NUTS_ROWS
-    if options.method == "nuts" or (options.method == "auto" and not large):
+    is_dear = len(target.rows) > NUTS_ROWS or isinstance(target.regression, Process)
+    if options.method == "nuts" or (
+        options.method == "auto" and not (is_dear and target.suits_laplace)
+    ):
         return _nuts(target, options, rng), []
     try:
         total = options.draws * options.chains

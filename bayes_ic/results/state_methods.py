@@ -52,8 +52,8 @@ class StateMethods(ABC):
         $example_states
         >>> fit.probabilities({"donor_age": 30}, times=5).round(2)
            row  donor_age state  time  estimate  lower  upper
-        0    0       30.0  well   5.0      0.52   0.47   0.56
-        1    0       30.0   ill   5.0      0.30   0.26   0.34
+        0    0       30.0  well   5.0      0.52   0.48   0.55
+        1    0       30.0   ill   5.0      0.30   0.27   0.33
         2    0       30.0  dead   5.0      0.19   0.16   0.22
         """
         return self._forecaster.table("probabilities", newdata, times, level, options)
@@ -124,7 +124,7 @@ class StateMethods(ABC):
         >>> fit.time_in_state({"donor_age": 30}, horizon=5)[["state", "estimate"]].round(1)
           state  estimate
         0  well       3.7
-        1   ill       0.7
-        2  dead       0.6
+        1   ill       0.8
+        2  dead       0.5
         """
         return self._forecaster.table("time_in_state", newdata, horizon, level, options)

@@ -67,7 +67,7 @@ class CompetingRisks(TransitionModel):
     >>> data = bi.simulate(x, effects, baseline=laws, visits=range(1, 7), random_seed=1)
     >>> model = bi.CompetingRisks("Interval(left, right) ~ x", data, "cause", baseline="weibull")
     >>> model.fit().coef.round(1).to_dict()
-    {'relapse: x': -0.5, 'death: x': 0.0}
+    {'relapse: x': -0.5, 'death: x': -0.1}
     """
 
     methods: tuple[str, ...] = ("reml", "mle", "npmle")

@@ -72,10 +72,10 @@ class MultiState(TransitionModel):
     >>> model = bi.MultiState("State(time, state) ~ 1", data, moves, id="id", baseline="weibull")
     >>> model.fit().probabilities(times=10)[["state", "estimate"]].round(2)
       state  estimate
-    0     1      0.40
-    1     2      0.27
+    0     1      0.38
+    1     2      0.26
     2     3      0.14
-    3     4      0.19
+    3     4      0.22
     """
 
     _family = replace(_FAMILY, supports=_FAMILY.supports - {"entry"})
