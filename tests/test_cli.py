@@ -10,6 +10,7 @@ from bayes_ic.catalogue import FAMILIES
 from bayes_ic.cli import main
 from bayes_ic.cli.fit import MODELS
 from bayes_ic.engine.model import Shared
+from tests import processes
 from tests.support import INF, mixed
 
 FORMULA = "Interval(left, right) ~ x + g"
@@ -82,7 +83,37 @@ def test_fit_then_predict(run, tmp_path):
         )
 
 
-@pytest.mark.parametrize("model", MODELS)
+SEVERAL = {
+    "competing": ("causes", FORMULA, "--cause=cause"),
+    "illness-death": ("deaths", FORMULA, "--death=Surv(exit, died)"),
+    "multistate": (
+        *("recovery", "State(time, state) ~ x + g", "--id=id", "--exact=dead"),
+        *(f"--transition={name}" for name in processes.RECOVERY),
+    ),
+}
+
+
+@pytest.mark.parametrize("model", SEVERAL)
+def test_several_events(run, model):
+    kind, formula, *flags = SEVERAL[model]
+    processes.study(kind).to_csv("states.csv", index=False)
+    pd.DataFrame(processes.NEW).to_csv("new.csv", index=False)
+    flags += ["--model", model, "--baseline=exponential", *QUICK]
+    assert run("fit", "states.csv", formula, *flags)[0] == 0
+    asked = "--quantity=incidence", "--times=2"
+    status, out, _ = run("predict", "bayes-ic-results/fit.nc", "new.csv", *asked)
+    fit = processes.model_of(kind, "x + g", baseline="exponential").fit()
+    assert status == 0
+    np.testing.assert_allclose(
+        pd.read_csv(io.StringIO(out)).sort_values(["row", "state"])["upper"],
+        fit.incidence(processes.NEW, 2)
+        .astype({"state": str})
+        .sort_values(["row", "state"])["upper"],
+        rtol=1e-6,
+    )
+
+
+@pytest.mark.parametrize("model", [name for name in MODELS if name not in SEVERAL])
 def test_every_family_is_reached(run, model):
     formula = FORMULA.replace("x + ", "" if model == "turnbull" else "x + ")
     extra = {

@@ -9,9 +9,10 @@ from scipy import integrate, stats
 
 import bayes_ic as bi
 from bayes_ic.results.result import internals
+from models import illness_death, multistate
 from tests import processes
 from tests.processes import INTERVAL, NEW, model_of, study, weibulls
-from tests.support import draw, mixed, quietly
+from tests.support import draw, mixed, observed_terms, quietly
 
 BAND = ["estimate", "lower", "upper"]
 STATES = ["well", "ill", "dead"]
@@ -235,3 +236,29 @@ def test_a_model_of_one_event_has_no_states():
     for ask in (fit.probabilities, lambda: fit.survival(start="a"), lambda: fit.plot("states")):
         with pytest.raises(ValueError, match="several events"):
             ask()
+
+
+def test_the_page_for_illness_and_death_has_the_fits_likelihood():
+    data = study("deaths")
+    fit = model_of("deaths").fit()
+    table = fit.parameters()["estimate"]
+    values = {
+        "beta": [fit.coef],
+        "shape": 1 / table.filter(like="scale"),
+        "scale": np.exp(table.filter(like="intercept")),
+    }
+    x = (data[["x"]] - data["x"].mean()).to_numpy()
+    page = illness_death.build(*data[["left", "right", "exit", "died"]].to_numpy().T, x)
+    assert observed_terms(page, values).sum() == pytest.approx(fit.log_likelihood, abs=1e-3)
+
+
+def test_the_page_for_any_states_has_the_fits_likelihood():
+    fit, codes = model_of("recovery", baseline="exponential").fit(), ["well", "ill", "dead"]
+    data = study("recovery").assign(state=lambda own: own["state"].map(codes.index))
+    data = multistate.pairs(data, "time")
+    rates = fit.hazard({"x": 0}, 1)
+    moves = [tuple(map(codes.index, name.split("->"))) for name in rates["transition"]]
+    columns = (data[name].to_numpy() for name in ("gap", "state", "after", ["x"]))
+    page = multistate.build(*columns, moves, dead=2)
+    found = observed_terms(page, {"rate": rates["estimate"], "beta": [fit.coef]}).sum()
+    assert found == pytest.approx(fit.log_likelihood, abs=1e-4)

@@ -39,7 +39,7 @@ from bayes_ic.results.uncertainty import PosteriorDraws
 from bayes_ic.terms.linear import BETA
 from bayes_ic.threads import serial_blas
 
-#: Above this many distinct rows, and for several events, "auto" tries the Laplace approximation first.
+#: Above this many distinct rows, and for several events, "auto" tries Laplace first.
 NUTS_ROWS = 3000
 TUNE = 500
 #: NUTS's acceptance rates, each of which takes smaller steps than the one before.
