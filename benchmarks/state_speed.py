@@ -22,8 +22,9 @@ MSM = """
 suppressMessages(library(msm))
 v <- read.csv(commandArgs(TRUE)[1])
 Q <- rbind(c(0, 0.25, 0, 0.25), c(0.166, 0, 0.166, 0.166), c(0, 0.25, 0, 0.5), c(0, 0, 0, 0))
-seconds <- system.time(fit <- msm(state ~ years, subject = id, data = v, qmatrix = Q, deathexact = 4,
-  covariates = ~donor_age, control = list(fnscale = 4000, maxit = 10000)))[["elapsed"]]
+seconds <- system.time(fit <- msm(state ~ years, subject = id, data = v, qmatrix = Q,
+  deathexact = 4, covariates = ~donor_age,
+  control = list(fnscale = 4000, maxit = 10000)))[["elapsed"]]
 cat(seconds, sprintf("%.4f", -fit$minus2loglik / 2))
 """
 SURPYVAL = """

@@ -2,9 +2,9 @@
 
     P(s, t) = exp{(t - s) Q},  Q[j, k] = rate_jk exp(x'beta_jk)
 
-Each pair of successive visits contributes the entry of P for its two states. A death is seen when it
-happens, so it contributes the sum over k of P[j, k] Q[k, dead]. Copy this page to build a variant.
-Centre and scale x first.
+Each pair of successive visits contributes the entry of P for its two states. A death is seen when
+it happens, so it contributes the sum over k of P[j, k] Q[k, dead].
+Copy this page to build a variant. Centre and scale x first.
 """
 
 import numpy as np

@@ -85,7 +85,7 @@ def test_panels_take_overlays_and_log_axes():
     assert [ax.get_title() for ax in panels] == ["g = a", "g = b"]
     assert all((ax.get_xscale(), ax.get_yscale()) == ("log", "log") for ax in panels)
     assert len(panels[0].figure.legends) == 1
-    with pytest.raises(ValueError, match="needs 2 Axes"):
+    with pytest.raises(ValueError, match="need 2 Axes"):
         result("Parametric", "fit").plot("hazard", ax=panels[:1])
     with pytest.raises(ValueError, match="one level"):
         result("Parametric", "fit").plot("forest", level=[0.5, 0.9])

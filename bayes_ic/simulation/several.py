@@ -31,7 +31,7 @@ def _states(names: list[Any], given: Outcomes) -> States:
 
 
 @dataclass(frozen=True)
-class Process:
+class TrueProcess:
     states: States
     laws: list[Any]
     #: The factor on each baseline: (subjects, transitions).
@@ -40,7 +40,7 @@ class Process:
     @classmethod
     def of(
         cls, laws: Mapping[Any, Any], frame: pd.DataFrame, coef: Mapping[str, Any], given: Outcomes
-    ) -> "Process":
+    ) -> "TrueProcess":
         states = _states(list(laws), given)
         eta = np.zeros((len(frame), len(laws)))
         for name, value in coef.items():

@@ -206,7 +206,7 @@ def simulate(
     if isinstance(baseline, Mapping):
         if effect != "ph":
             raise ValueError("Several events have effect='ph'.")
-        process = several.Process.of(baseline, frame, effects, study)
+        process = several.TrueProcess.of(baseline, frame, effects, study)
         both = process.observed(frame, times, end, for_events, for_tests)
         return both if records else both[0]
     noise = for_events.exponential(size=count)
