@@ -22,7 +22,7 @@ def with_subject(*visits):
         ([(0, "well"), (1, "ill"), (2, "well")], "999 makes a move .* 'ill' to 'well' at time 2"),
         ([(0, "well"), (1, "dead"), (2, "ill")], "999 has a visit after 'dead'"),
         ([(0, "well"), (1, "dead"), (2, "dead")], "999 has a visit after 'dead'"),
-        ([(0, "well"), (1, "ill"), (1, "well")], "999 has two states at one time"),
+        ([(0, "well"), (1, "ill"), (1, "well")], r"999 has two states at one time, in 1 row"),
         ([(0, "well"), (1, "sick")], "'state' has other values, such as 'sick'"),
         ([(0, "well"), (1, None)], "'state' is missing"),
         ([(0, "well"), (None, "ill")], "'time'.* is missing"),
@@ -39,6 +39,7 @@ def test_bad_visits_name_their_subject(visits, words):
     [
         ({"left": 2, "right": 3, "exit": 2.5}, r"before the last visit.*\(index 7\)"),
         ({"left": 2, "right": INF, "exit": 1}, r"before the last visit.*\(index 7\)"),
+        ({"exit": INF}, r"exit is infinite.*\(index 7\)"),
         ({"exit": np.nan}, "death.*is missing"),
         ({"left": 0, "right": INF, "exit": 0, "died": 1}, "not after the entry"),
     ],
@@ -59,6 +60,7 @@ def test_a_death_that_cannot_be_names_its_row(row, words):
         ("deaths", {"terms": {"well->sick": "~ x"}}, "not a transition"),
         ("deaths", {"cure": True}, "cannot honour cure"),
         ("deaths", {"shared": {"well->ill": "x"}}, "several transitions"),
+        ("deaths", {"shared": "x", "terms": {"well->ill": "x"}}, "shared= gives it too"),
         ("causes", {"baseline": "free", "shared": "x"}, "no use for 'shared'"),
         ("visits", {"entry": "x"}, "cannot honour entry"),
         ("visits", {"misclassified": ["dead->ill"]}, "never wrong"),
@@ -108,6 +110,62 @@ def test_a_covariate_may_be_empty_at_death_and_a_lone_visit_is_counted():
     fit = model_of("visits", data=data).fit()
     assert fit.log_likelihood == pytest.approx(model_of("visits").fit().log_likelihood)
     assert fit.counts["without follow-up"] == 1
+
+
+def test_dropping_empty_covariates_loses_no_state():
+    data = study("visits")
+    data["x"] = data["x"].mask(data.groupby("id").cumcount() > 0)
+    with pytest.raises(bi.DataError, match="'x' is missing"):
+        model_of("visits", data=data)
+    fit = model_of("visits", data=data.sample(frac=1, random_state=0), missing="drop").fit()
+    assert fit.log_likelihood == pytest.approx(model_of("visits").fit().log_likelihood)
+    assert "the states there are kept" in " ".join(str(fit).split())
+
+
+def test_a_visit_may_be_there_twice_but_not_with_two_values():
+    data = study("visits").assign(x=lambda own: own["x"] + own["time"].gt(2))
+    first = data.drop_duplicates("id")
+    twice = model_of("visits", data=pd.concat([data, first])).fit()
+    assert twice.log_likelihood == pytest.approx(model_of("visits", data=data).fit().log_likelihood)
+    with pytest.raises(bi.DataError, match="two values of 'x' at one time"):
+        model_of("visits", data=pd.concat([data, first.assign(x=9.0)]))
+
+
+@pytest.mark.parametrize(("label", "words"), [("Relapse", "look alike"), ("unknown", "of its own")])
+def test_a_cause_that_may_not_be_one_is_warned_of(label, words):
+    data = study("causes").astype({"cause": object})
+    data.loc[data.index[data["cause"] == "relapse"][:9], "cause"] = label
+    with pytest.warns(bi.DataWarning, match=words):
+        model_of("causes", data=data)
+
+
+def test_a_subject_has_one_id_and_one_origin():
+    data = study("visits").astype({"id": str})
+    with pytest.warns(bi.DataWarning, match="'0 ', '0'|'0', '0 '"):
+        model_of("visits", data=data.assign(id=data["id"].mask(data.index == 0, "0 ")))
+    start = pd.Timestamp("2001-02-03")
+    data = data.assign(start=start, day=start + pd.to_timedelta(365 * data["time"], unit="D"))
+    data.loc[1, "start"] -= pd.Timedelta(days=1)
+    with pytest.raises(bi.DataError, match="'0' has more than one value of 'start'"):
+        bi.MultiState("State(day, state, origin=start, unit='days') ~ 1", data, [*LAWS], id="id")
+
+
+def test_a_misspelt_state_in_the_transitions_is_named():
+    moves = ["well->ill", "well->dead", "il->dead"]
+    with pytest.raises(bi.DataError, match="No visit has the state 'il'"):
+        bi.MultiState(VISITS + "1", study("visits"), moves, id="id", exact="dead")
+
+
+def test_cuts_between_which_nobody_is_seen_are_not_trusted():
+    with pytest.warns(bi.ConvergenceWarning, match="'relapse' on either side of the cut at 0.1,"):
+        assert not model_of("causes", baseline="piecewise", cuts=[0.1, 0.3, 2]).fit().converged
+
+
+def test_laws_say_that_they_start_before_the_first_entry():
+    data = study("deaths").query("left > 1").assign(entry=1.0)
+    assert "pass given=1 or later" in " ".join(
+        str(model_of("deaths", data=data, entry="entry").fit()).split()
+    )
 
 
 def test_paths_and_start_stop_rows_are_covariates_that_change():

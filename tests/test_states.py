@@ -352,6 +352,31 @@ def test_random_effects_and_smooths_are_found():
     assert gone == pytest.approx(1 - stay, abs=1e-8)
 
 
+def test_the_likelihood_integrates_random_effects_out():
+    rng, site = np.random.default_rng(3), np.arange(800) % 8
+    who = {"site": site, "b": rng.normal(0, 0.6, 8)[site], "urban": site % 2}
+    laws = {"relapse": processes.CAUSES["relapse"]}
+    data = bi.simulate(who, {"b": 1}, baseline=laws, visits=[1, 2, 3, 4], random_seed=3)
+    fit = model_of("causes", "urban + (1 | site)", data).fit()
+    wanted = bi.Parametric(INTERVAL + "urban + (1 | site)", data).fit()
+    # The SD is REML's here, and so a little off the top of this likelihood.
+    assert -0.3 < fit.log_likelihood - wanted.log_likelihood < 0.01
+    assert fit.df == pytest.approx(wanted.df, abs=1e-3)
+    assert any("'relapse: urban' is estimated from" in own for own in fit.warnings)
+    smaller = model_of("causes", "1 + (1 | site)", data).fit()
+    wald = (fit.coef / fit.summary()["se"]).iloc[0] ** 2
+    assert bi.likelihood_ratio_test(smaller, fit).statistic == pytest.approx(wald, rel=0.05)
+
+
+@pytest.mark.slow
+def test_a_narrow_failure_of_laplace_is_tried_again_before_nuts():
+    data = bi.datasets.load("cav_illness_death")
+    model = bi.IllnessDeath(INTERVAL + "donor_age + female", data, processes.DEATH)
+    assert not quietly(draw, model, method="laplace").converged
+    post = draw(model)
+    assert post.converged and post.method == "laplace"
+
+
 def test_a_transition_that_nobody_makes_is_named():
     data = study("deaths").query("died == 0 or right < inf")
     with pytest.warns(bi.ConvergenceWarning, match="cannot estimate the transition 'well->dead'"):

@@ -92,7 +92,7 @@ def likelihood_ratio_test(smaller: Fit, larger: Fit) -> RatioTest:
         Converged fits by the same model and estimator, to the same subjects in the same order. The
         larger may add linear terms, correlations and one random effect, but no smooth. Under
         ``Parametric`` it may also add strata or use a wider distribution, and under ``PiecewisePH``
-        add strata, cuts or time-varying effects.
+        add strata, cuts or time-varying effects. With several events, it may add no random effect.
 
     Returns
     -------
@@ -278,4 +278,6 @@ def _constrained_gain(smaller: Fit, larger: Fit) -> float:
         found = maximise(constrained, np.linalg.lstsq(matrix, start)[0], penalty @ matrix**2)
     if not found.converged:
         raise ValueError("The smaller model could not be fitted with the larger one's smoothing.")
-    return float(larger.log_likelihood - penalty @ theta**2 / 2 - found.value)
+    # With several events, theta holds any random effects, which the fit's figure integrates out.
+    top = objective(theta).value if large.data.has_states else larger.log_likelihood
+    return float(top - penalty @ theta**2 / 2 - found.value)

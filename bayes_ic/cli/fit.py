@@ -1,5 +1,6 @@
 """``bayes-ic fit``."""
 
+import inspect
 import secrets
 from collections.abc import Collection
 from pathlib import Path
@@ -158,6 +159,7 @@ def fit(
         ties=ties,
     )
     arguments = flags.with_pairs(arguments, setting)
+    _require_needed(family, arguments)
     by_default = inference is None
     if inference is None:
         has_paths = paths is not None or (id is not None and not names_tests(formula))
@@ -228,6 +230,12 @@ def _family(model: str) -> str:
         return by_class[word]
     choose("--model", word, MODELS)
     return MODELS[word]
+
+
+def _require_needed(family: str, arguments: Collection[str]) -> None:
+    for name, own in list(inspect.signature(FAMILIES[family]).parameters.items())[2:]:
+        if own.default is own.empty and own.kind != own.VAR_KEYWORD and name not in arguments:
+            raise ValueError(f"--model {DECLARED[family].command} needs --{name.rstrip('s')}.")
 
 
 def _one_or_several(names: list[str] | None) -> str | list[str] | None:

@@ -62,6 +62,19 @@ def lookalike_levels(name: str, levels: list[Any], as_written: bool) -> list[str
     ]
 
 
+def lookalike_ids(ids: pd.Series) -> list[str]:
+    """A stray space makes two subjects of one."""
+    if columns.is_number(ids):
+        return []
+    distinct = pd.Series(ids.dropna().unique()).astype("str")
+    if not (alike := distinct.str.strip().duplicated(keep=False)).any():
+        return []
+    return [
+        f"{ids.name!r} has the values {listed(sorted(distinct[alike], key=str.strip), 6)}, which "
+        "differ only in spaces. They are taken as different subjects; trim them if they are not."
+    ]
+
+
 def check_rank(x: Array, names: list[str], stratum: Array) -> None:
     """Refuse covariates that the baseline, or other covariates, already describe."""
     if not names:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns
+from bayes_ic.data.covariates import lookalike_levels
 from bayes_ic.data.formula.parsing import Names
 from bayes_ic.data.formula.tree import Call
 from bayes_ic.data.kept import Kept
@@ -53,6 +55,16 @@ def _codes(values: pd.Series, known: list[str], remedy: str, used: Array) -> Arr
     return np.asarray(place)
 
 
+def _doubtful_causes(states: States) -> list[str]:
+    name, causes = str(states.column), list(states.names[1:])
+    return lookalike_levels(name, causes, as_written=True) + [
+        f"{name!r} has the value {own!r}, which is taken as a cause of its own. If it may stand "
+        "for any of the others, leave it empty."
+        for own in causes
+        if own.lower() in columns.MISSING | {"unknown", "missing", "?"}
+    ]
+
+
 def with_states(
     ends: Ends,
     states: States,
@@ -71,18 +83,19 @@ def with_states(
             "gives a cause where there was no event",
             "Leave it empty for a censored subject, or correct the response.",
         )
-        return replace(ends, more={"label": np.nan_to_num(cause, nan=len(states.labels) - 1)})
+        more = {"label": np.nan_to_num(cause, nan=len(states.labels) - 1)}
+        return replace(ends, more=more, doubts=ends.doubts + _doubtful_causes(states))
     if states.layout == DEATHS:
-        death = parse_response(str(states.column), names)
-        if death.function != "Surv" or len(death.arguments) > 2:
+        is_surv = str(states.column).lstrip().startswith("Surv")
+        if not is_surv or len((death := parse_response(str(states.column), names)).arguments) > 2:
             raise DataError(f"death is written Surv(time, died), not {states.column!r}.")
         clock = {name: own for name, own in response.options.items() if name in CLOCK}
         own = read(replace(death, options=clock | dict(death.options)))
         more = {"exit": own.left, "died": np.isfinite(own.right)}
         return replace(ends, more=more, gaps={f"The death ({own.needs})": np.isnan(own.left)})
     remedy = (
-        f"The transitions have the states {listed(states.names, 20)}. Declare a label that stands "
-        "for several of them, as in sets={'alive': ['well', 'ill']}."
+        f"The transitions have the states {listed(states.names, 20)}; check their spelling and "
+        "case. Declare a label that stands for several, as in sets={'alive': ['well', 'ill']}."
     )
     label = _codes(cast(pd.Series, ends.state), states.labels, remedy, np.ones(len(frame), bool))
     more, gaps = {"label": label}, {repr(cast(pd.Series, ends.state).name): np.isnan(label)}
@@ -92,18 +105,29 @@ def with_states(
     return replace(ends, more=more, gaps=gaps)
 
 
-def carried_to_last(cleaned: dict[str, pd.Series], id: str, time: Array) -> dict[str, pd.Series]:
-    """No covariate is read at a last visit, so it may be empty, as it often is at death."""
-    subject = pd.factorize(cleaned[id])[0]
+def carried_forward(
+    cleaned: dict[str, pd.Series], roles: Roles, time: Array
+) -> tuple[dict[str, pd.Series], list[str]]:
+    """Empty covariates take the subject's earlier values, where that is allowed; and any notes.
+
+    None is read at a last visit, so there it always is. A visit that ``missing="drop"`` left out
+    would have the earlier values hold through it as well, and would take its state with it.
+    """
+    subject = pd.factorize(cleaned[str(roles.id)])[0]
     order = np.lexsort((time, subject))
-    follows = np.append(False, np.diff(subject[order]) == 0)
-    last = np.flatnonzero(follows & ~np.append(follows[1:], False))
-    source = np.arange(len(time))
-    source[order[last]] = order[last - 1]
-    return {
-        name: own.where(own.notna(), own.iloc[source].set_axis(own.index))
-        for name, own in cleaned.items()
-    }
+    is_last = np.empty(len(time), dtype=bool)
+    is_last[order] = np.diff(subject[order], append=-2) != 0
+    found, notes = {}, []
+    for name, own in cleaned.items():
+        held = own.iloc[order].groupby(subject[order]).ffill().iloc[np.argsort(order)]
+        empty = own.isna().to_numpy() & held.notna().to_numpy()
+        found[name] = held.mask(empty & ~is_last) if roles.missing == "raise" else held
+        if (empty := empty & ~is_last).any():
+            notes.append(
+                f"{name!r} is missing in {columns.where(own.index, empty)}: the states there are "
+                "kept, with the subject's earlier value."
+            )
+    return found, notes
 
 
 def _with_visits(kept: Kept, states: States, visits: Array, seen: Array) -> Kept:
@@ -141,7 +165,8 @@ def from_intervals(kept: Kept, states: States, names: tuple[str, str]) -> tuple[
         "the response. An illness that was found at death has that time as its right end."
     )
     problem = f"The death or exit comes before the last visit ({listed(dict.fromkeys(names))})"
-    columns.refuse(index, (exit < known) | np.isinf(exit), problem, remedy)
+    columns.refuse(index, exit < known, problem, remedy)
+    columns.refuse(index, np.isinf(exit), "The time of death or exit is infinite", remedy)
     columns.refuse(index, died & (exit == kept.entry), "The death is not after the entry", remedy)
     if states.resets:
         problem, remedy = "The illness begins exactly at death", "Give the interval that holds it."
@@ -170,11 +195,15 @@ def from_visits(
     is_certain = (kept.more.get("certain", 0) > 0) | (~follows & (not states.initial))
     way = np.where(is_certain | (not states.errors and follows), CERTAIN, FALLIBLE)
     way[np.isin(label, states.exact) & follows & ~repeats] = ENTERED
-    notes = _check_visits(kept, states, id, follows, repeats)
+    again = follows & (np.diff(kept.left, prepend=-1) == 0)
+    notes = _check_visits(kept, states, id, follows, repeats, again)
     visits, seen = padded(subject, kept.left, np.inf), padded(subject, WAYS * label + way, 0)
     _check_moves(states, kept.frame[id][~follows], visits, seen)
 
-    read = ~follows | np.append(follows[1:], False)
+    for name in covariates:
+        differs = again & (np.diff(pd.factorize(kept.frame[name])[0], prepend=-1) != 0)
+        _refuse(kept, id, differs, f"has two values of {name!r} at one time", "Keep one.")
+    read = (~follows | np.append(follows[1:], False)) & ~again
     values = kept.frame[covariates][read]
     changes = (values.groupby(subject[read]).nunique() > 1).any()
     changing = None
@@ -185,34 +214,33 @@ def from_visits(
     return _with_visits(kept.take(np.flatnonzero(~follows)), states, visits, seen), changing, notes
 
 
-def _refuse(ids: pd.Series, bad: Array, problem: str) -> None:
-    if bad.any():
-        raise DataError(f"{ids.name} {listed(ids[bad].unique(), 5)} {problem}")
+def _refuse(kept: Kept, id: str, bad: Array, problem: str, remedy: str) -> None:
+    subjects = listed(kept.frame[id][bad].unique(), 5)
+    columns.refuse(kept.frame.index, bad, f"{id} {subjects} {problem},", remedy)
 
 
-def _check_visits(kept: Kept, states: States, id: str, follows: Array, repeats: Array) -> list[str]:
-    ids, label = kept.frame[id], kept.more["label"]
-    again = follows & (np.diff(kept.left, prepend=-1) == 0)
-    _refuse(
-        ids,
+def _check_visits(
+    kept: Kept, states: States, id: str, follows: Array, repeats: Array, again: Array
+) -> list[str]:
+    """A row ``follows`` one of its subject's, ``repeats`` its state, or has its time ``again``."""
+    ids, label, refuse = kept.frame[id], kept.more["label"], partial(_refuse, kept, id)
+    refuse(
         again & ~repeats,
-        "has two states at one time. Keep the later; or if one was found just before the other "
-        "began, give it a slightly earlier time.",
+        "has two states at one time",
+        "Keep one; or if one was found just before the other began, give it an earlier time.",
     )
     final = [state for state in states.exact if states.absorbing[state]]
-    _refuse(
-        ids,
+    refuse(
         follows & np.roll(np.isin(label, final), 1) & ~again,
-        f"has a visit after {listed(states.names[at] for at in final)}, which ends follow-up. "
+        f"has a visit after {listed(states.names[at] for at in final)}, which ends follow-up",
         "Correct the times, or remove the later rows.",
     )
-    _refuse(ids, again & np.isin(label, final), "has its last row twice. Keep one.")
+    refuse(again & np.isin(label, final), "has its last row twice", "Keep one.")
     if not states.initial:
-        _refuse(
-            ids,
+        refuse(
             ~follows & (states.members.sum(axis=1)[label.astype(int)] > 1),
-            "begins with a set of states. Remove that visit, or say in initial= where subjects "
-            "may start.",
+            "begins with a set of states",
+            "Remove that visit, or say in initial= where subjects may start.",
         )
     if not (again.any() and states.errors):
         return []
@@ -224,17 +252,22 @@ def _check_visits(kept: Kept, states: States, id: str, follows: Array, repeats: 
 
 def _check_moves(states: States, ids: pd.Series, visits: Array, seen: Array) -> None:
     stuck = np.isfinite(visits) & ~possible_states(states, seen).any(axis=2)
-    _refuse(ids, stuck[:, 0], "begins in a state that initial= does not allow. Add it there.")
+    if stuck[:, 0].any():
+        raise DataError(
+            f"{ids.name} {listed(ids[stuck[:, 0]], 5)} begins in a state that initial= does not "
+            "allow. Add it there."
+        )
     if not stuck.any():
         return
     who, at = np.argwhere(stuck)[0]
     before, after = (states.labels[own] for own in seen[who, at - 1 : at + 1] // WAYS)
-    _refuse(
-        ids,
-        stuck.any(axis=1),
-        f"makes a move that the transitions do not allow, such as from {before!r} to {after!r} at "
-        f"time {visits[who, at]:g}. Add the transition, correct the rows, or if states can be "
-        "misread, give misclassified=."
-        + " An exact state is never passed unseen."
-        * bool((~states.absorbing[list(states.exact)]).any()),
+    message = (
+        f"{ids.name} {listed(ids[stuck.any(axis=1)], 5)} makes a move that the transitions do not "
+        f"allow, such as from {before!r} to {after!r} at time {visits[who, at]:g}. Add the "
+        "transition, correct the rows, or if states can be misread, give misclassified=."
     )
+    if (~states.absorbing[list(states.exact)]).any():
+        message += " An exact state is never passed unseen."
+    if absent := [own for at, own in enumerate(states.names) if at not in seen // WAYS]:
+        message += f" No visit has the state {listed(absent)}; is it misspelt?"
+    raise DataError(message)

@@ -212,13 +212,12 @@ class Observations:
 
     @cached_property
     def moves_seen(self) -> Array:
-        """How often each label was followed by each other one, at the next visit."""
+        """How often each label was followed, at the next visit, by one that rules it out."""
         rows, found = self.table, np.zeros((len(self.states.labels),) * 2, dtype=np.int64)
         who, at = np.nonzero(np.isfinite(cast(Array, rows.visits)[:, 1:]))
         labels = cast(Array, rows.seen) // WAYS
         np.add.at(found, (labels[who, at], labels[who, at + 1]), rows.copies[who].astype(np.int64))
-        np.fill_diagonal(found, 0)
-        return found
+        return np.where(self.states.members @ self.states.members.T, 0, found)
 
     @cached_property
     def rough_transitions(self) -> dict[str, Rows]:

@@ -229,7 +229,7 @@ def _chances(given: Any, argument: str) -> Sequence[tuple[Any, float | None]]:
         return [(own, None) for own in several(given)]
     if not all(isinstance(own, Real) and 0 < float(own) <= 1 for own in given.values()):
         raise DataError(
-            f"The values of {argument} are known probabilities above 0. To estimate them, give "
-            "a list, and any priors in priors=."
+            f"The values of {argument} are known probabilities, above 0 and up to 1. To estimate "
+            "them, give a list, and any priors in priors=."
         )
     return [(name, float(chance)) for name, chance in given.items()]

@@ -11,7 +11,7 @@ import pandas as pd
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns, histories, limits, marks
 from bayes_ic.data.combinations import check_combination, check_shares
-from bayes_ic.data.covariates import check_rank, clean_covariate, lookalike_levels
+from bayes_ic.data.covariates import check_rank, clean_covariate, lookalike_ids, lookalike_levels
 from bayes_ic.data.design import Design
 from bayes_ic.data.formula.evaluation import Evaluator
 from bayes_ic.data.formula.first_release import FirstReleaseEvaluator, as_first_read
@@ -26,6 +26,7 @@ from bayes_ic.data.responses import Ends, parse_response, read_ends
 from bayes_ic.data.roles import Roles
 from bayes_ic.data.rows import Rows
 from bayes_ic.data.screening import screened
+from bayes_ic.data.sightings import check_origins
 from bayes_ic.data.survey import SurveyColumns
 from bayes_ic.errors import DataError, DataWarning, listed, warn
 from bayes_ic.progress import waiting
@@ -92,8 +93,11 @@ def validated(
     cleaned = _cleaned(frame, roles, stratifiers, terms.grouping_columns, fixed)
     if roles.states is not None:
         ends = histories.with_states(ends, roles.states, frame, response, own_names, read)
+    carried: list[str] = []
     if ends.kind == "State":
-        cleaned = histories.carried_to_last(cleaned, str(roles.id), ends.left)
+        cleaned, carried = histories.carried_forward(cleaned, roles, ends.left)
+    if ends.kind in ("State", "Tests") and roles.id is not None:
+        check_origins(cleaned[roles.id], ends.clock)
     survey = SurveyColumns.read(frame, roles, ends.more.get("counts"))
     if survey is not None and terms.grouping_columns:
         raise DataError(
@@ -103,7 +107,7 @@ def validated(
     inside = np.ones(len(frame), dtype=bool) if survey is None else survey.inside
     kept, notes = screened(frame, cleaned, ends, roles, inside)
     kept, changing, more = _by_subject(kept, roles, terms, ends, paths)
-    notes += more
+    notes += carried + more
     codes = {name: marks.codes_of(frame, name) for name in [*response.columns, *cleaned]}
     codes |= {name: marks.codes_of(paths.table, name) for name in measured if paths is not None}
     codes = {name: own for name, own in codes.items() if own}
@@ -116,6 +120,7 @@ def validated(
 
     doubts = ends.doubts + design.doubts + _lookalikes(kept.frame, frame)
     doubts += _partly_labelled(design, kept.frame)
+    doubts += [] if roles.id is None else lookalike_ids(cleaned[roles.id])
     for doubt in doubts:
         warn(doubt, DataWarning)
     notes += ends.notes + _notes_on_labels(codes, response.columns, design) + doubts

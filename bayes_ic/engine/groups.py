@@ -14,7 +14,7 @@ from bayes_ic.errors import DataError, listed
 from bayes_ic.inference.newton import maximise
 from bayes_ic.likelihood.integrated import MarginalLikelihood, integrated_term, lifted
 from bayes_ic.likelihood.likelihood import general_objective
-from bayes_ic.likelihood.regression import Regression
+from bayes_ic.likelihood.regression import Regression, block_name
 from bayes_ic.results.spreads import boundary_notes
 from bayes_ic.terms.integrated import SPREAD, IntegratedEffects
 
@@ -106,20 +106,22 @@ def check_groups(data: Observations, resampled: bool) -> None:
 def with_effects(estimate: Estimate, data: Observations) -> Estimate:
     """The estimate with each level's effects, and any doubts that the groups give cause for."""
     meaning, rows = estimate.interpretation, data.rows
-    if not data.groupings or data.has_states:  # those have their effects among the parameters
+    if not data.groupings:
         return estimate
+    remarks = estimate.remarks + entered_late(data) + _between_few(data)
+    if data.has_states:  # those have their effects among the parameters
+        return replace(estimate, remarks=remarks)
     regression = meaning.regression
     term = cast(IntegratedEffects, integrated_term(regression))
     theta, marginal = estimate.theta[: regression.size], MarginalLikelihood(regression, rows)
     regression = regression.with_term(term, replace(term, estimated=marginal.estimated(theta)))
     notes = [_method(term), *boundary_notes(term, term.root(theta[None], regression.places)[0])]
-    remarks = entered_late(data) + _between_few(data)
     remarks += _rough_integral(regression, term, theta, estimate, rows)
     return replace(
         estimate,
         interpretation=replace(meaning, curves=regression, notes=meaning.notes + notes),
         resampled=by_units(rows),
-        remarks=estimate.remarks + remarks,
+        remarks=remarks,
     )
 
 
@@ -170,12 +172,18 @@ def entered_late(data: Observations) -> list[str]:
 def _between_few(data: Observations) -> list[str]:
     """Name the coefficients that are, in effect, estimated from a few groups."""
     rows, found = data.rows.experienced()[0], []
+    columns = [(name, name, at) for at, name in enumerate(data.design.names)]
+    for part in data.design.parts if data.has_states else ():
+        design, place = data.design.part(part)
+        columns += [
+            (block_name(part, own), own, at) for at, own in enumerate(design.names, place.start)
+        ]
     for grouping, codes in zip(data.groupings, cast(Array, rows.group).T, strict=True):
         if (count := len(np.unique(codes))) < FEW_GROUPS:
             names = [
                 name
-                for name, values in zip(data.design.names, rows.x.T, strict=False)
-                if name in grouping.effects or lies_within(codes, values)
+                for name, own, at in columns
+                if own in grouping.effects or lies_within(codes, rows.x[:, at])
             ]
             if names:
                 found.append(

@@ -41,6 +41,8 @@ from bayes_ic.threads import serial_blas
 
 #: Above this many distinct rows, and for several events, "auto" tries Laplace first.
 NUTS_ROWS = 3000
+#: If that narrowly fails its check, it is tried again with so many times the proposals.
+SURPLUS = 5
 TUNE = 500
 #: NUTS's acceptance rates, each of which takes smaller steps than the one before.
 USUAL_ACCEPT, CAREFUL_ACCEPT, UTMOST_ACCEPT = 0.9, 0.99, 0.999
@@ -117,6 +119,14 @@ def _nuts(target: LogPosterior, options: SampleOptions, rng: np.random.Generator
     return sampled
 
 
+def _laplace(
+    target: LogPosterior, options: SampleOptions, rng: np.random.Generator, surplus: int
+) -> Sampled:
+    total = options.draws * options.chains * surplus
+    with waiting("Weighting the Laplace approximation", options.progressbar, total) as advance:
+        return sample_laplace(target, options.draws, options.chains, rng, advance, surplus)
+
+
 def _draw(
     target: LogPosterior, options: SampleOptions, rng: np.random.Generator
 ) -> tuple[Sampled, list[str]]:
@@ -132,9 +142,10 @@ def _draw(
     ):
         return _nuts(target, options, rng), []
     try:
-        total = options.draws * options.chains
-        with waiting("Weighting the Laplace approximation", options.progressbar, total) as advance:
-            sampled = sample_laplace(target, options.draws, options.chains, rng, advance)
+        sampled = _laplace(target, options, rng, 1)
+        is_close = options.method == "auto" and sampled.figures["pareto_k"] < 1
+        if is_close and not diagnostics.passes(sampled):
+            sampled = _laplace(target, options, rng, SURPLUS)
         if options.method == "laplace" or diagnostics.passes(sampled):
             return with_jumps(target, sampled, rng), []
     except FitFailure:

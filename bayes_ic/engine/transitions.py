@@ -9,10 +9,11 @@ from scipy import special
 from bayes_ic.arrays import Array
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.rows import Subjects
+from bayes_ic.engine.estimates import Estimate
 from bayes_ic.engine.predictor import PredictorTerms
 from bayes_ic.engine.specification import Baseline, Specification
 from bayes_ic.errors import DataError, listed
-from bayes_ic.inference.newton import Maximum
+from bayes_ic.inference.newton import Maximum, log_determinant
 from bayes_ic.likelihood.process import Process
 from bayes_ic.likelihood.regression import Part, block_name
 from bayes_ic.outcomes.observer import Observer
@@ -126,6 +127,11 @@ def specification(
     process = Process(
         own.parts, (ResetOutcome if states.resets else MarkovOutcome)(states, span, fineness)
     )
+    if process.origin < span[0]:
+        own.notes.append(
+            f"Nobody is observed before {span[0]:g}, and yet predictions start at time 0. To rest "
+            f"them on the data alone, pass given={span[0]:g} or later."
+        )
     space = own.space(process)
     if priors is None:
         _check_effects(process)
@@ -143,10 +149,29 @@ def specification(
     return Specification(data, meaning, space, start, any(b.capped for b in baselines.values()))
 
 
+def _group_terms(process: Process) -> dict[str, PartEffects]:
+    each = ((name, own) for name, part in process.parts.items() for own in part.terms)
+    return {name: own for name, own in each if isinstance(own, PartEffects)}
+
+
+def with_effects_integrated(estimate: Estimate, process: Process, found: Maximum) -> Estimate:
+    """With the likelihood of the groups, by Laplace's approximation; each SD is one parameter."""
+    terms = _group_terms(process).items()
+    blocks = [process.places[block_name(name, own)] for name, term in terms for own in term.sizes]
+    if not blocks:
+        return estimate
+    at = np.r_[*blocks]
+    precision, information = found.penalty[at], np.asarray(found.information)[np.ix_(at, at)]
+    cost = precision @ found.theta[at] ** 2 + log_determinant(information) - np.log(precision).sum()
+    return replace(
+        estimate,
+        log_likelihood=found.likelihood.value - cost / 2,
+        df=np.delete(found.degrees, at).sum() + len(blocks),
+    )
+
+
 def _check_effects(process: Process) -> None:
-    terms = [
-        own for part in process.parts.values() for own in part.terms if isinstance(own, PartEffects)
-    ]
+    terms = _group_terms(process).values()
     if any(effect.partners for term in terms for effect in term.effects):
         raise DataError(
             "With several events, fit() takes no correlations between random effects. Write "

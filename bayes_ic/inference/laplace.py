@@ -34,8 +34,10 @@ def sample_laplace(
     chains: int,
     rng: np.random.Generator,
     advance: Callable[[int], None],
+    surplus: int = 1,
 ) -> Sampled:
-    count = draws * chains
+    """``surplus`` proposals are weighed for each draw that is kept."""
+    kept, count = draws * chains, draws * chains * surplus
     logs, log_proposal, anchors = _propose_scales(target, count, rng)
     theta, log_conditional = _propose_theta(target, logs, anchors, rng)
     points = np.hstack([theta, logs])
@@ -49,9 +51,10 @@ def sample_laplace(
     each(weigh, list(chunks(count, size=128)))
     weight, k = pareto_smoothed(log_weight)
     # Systematic resampling adds the least noise; the shuffle makes any subset a fair one.
-    chosen = np.searchsorted(np.cumsum(weight), (np.arange(count) + rng.uniform()) / count)
+    chosen = np.searchsorted(np.cumsum(weight), (np.arange(kept) + rng.uniform()) / kept)
     chosen = rng.permutation(np.minimum(chosen, count - 1))
-    figures = {"pareto_k": k, "effective_size": float(1 / (weight @ weight))}
+    shares = weight if surplus == 1 else np.bincount(chosen) / kept
+    figures = {"pareto_k": k, "effective_size": float(1 / (shares @ shares))}
     return Sampled("laplace", points[chosen].reshape(chains, draws, -1), figures=figures)
 
 

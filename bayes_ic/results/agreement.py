@@ -1,7 +1,7 @@
 """Whether the results of imputed tables can be pooled, and which of their parameters."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,6 +40,8 @@ def _facts(result: Result) -> dict[str, tuple[Any, str]]:
     data, about = fitted.data, fitted.description
     call = {"model": about.title, "formula": " ".join(data.roles.formula.split())}
     arguments = vars(data.roles) | about.arguments
+    if data.has_states:
+        arguments |= vars(replace(arguments.pop("states")))  # a copy has its fields alone
     call |= {f"{name}=": value for name, value in arguments.items() if name != "formula"}
     if isinstance(result, Fit):
         call |= {"estimator": result.method, "kind of standard error": result.se_method}

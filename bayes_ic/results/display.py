@@ -55,7 +55,9 @@ class Section:
 def data_lines(data: Observations) -> list[str]:
     """How the rows were read."""
     counts = {kind: count for kind, count in data.counts.items() if count}
-    kinds = ", ".join(f"{count:,} {kind}" for kind, count in counts.items())
+    kinds = ", ".join(
+        f"{count:,} {'in state ' * kind[:1].isdigit()}{kind}" for kind, count in counts.items()
+    )
     lines = [f"{sum(counts.values()):,} subjects{', as last seen' * data.has_states}: {kinds}."]
     if late := int(data.table.copies @ (data.table.entry > 0)):
         lines.append(f"{late:,} entered late (left truncation).")
@@ -86,9 +88,9 @@ def data_lines(data: Observations) -> list[str]:
 def moves_section(data: Observations) -> list[Section]:
     if not data.has_states:
         return []
-    counts, labels = data.moves_seen, data.states.labels
-    table = pd.DataFrame(counts, labels, [f"to {own}" for own in labels]).rename_axis("from")
-    table = table.loc[counts.any(axis=1), counts.any(axis=0)]
+    counts, labels = data.moves_seen, np.array(data.states.labels)
+    before, after = counts.nonzero()
+    table = pd.DataFrame({"from": labels[before], "to": labels[after], "count": counts[counts > 0]})
     return [Section("Changes seen", ["Others may have happened unseen in between."], table)]
 
 

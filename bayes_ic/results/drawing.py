@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -61,14 +62,27 @@ def plot_curves(
     look = replace(look, label=", ".join([look.label, *_conditions(each[0], kind)]))
     ylabel = "Hazard ratio" if kind == "hazard_ratio" else QUANTITIES[kind].label
     drawn = [("".join(own.label.values()), _curves(own, kind, times, look)) for own in each]
-    if len(drawn) > 1:
-        if look.panels:
-            raise ValueError("The panels are the states' or transitions'. Choose one for panels=.")
-        return draw_panels(ax, drawn, ylabel, look, share=not kind.endswith("hazard"))
-    found = draw_curves(ax, drawn[0][1], ylabel, look)
-    if drawn[0][0] and not isinstance(found, list):
-        found.set_title(literal(drawn[0][0]), fontsize="medium")
+    if len(drawn) == 1:
+        found: Any = draw_curves(ax, drawn[0][1], ylabel, look)
+        if drawn[0][0] and not isinstance(found, list):
+            found.set_title(literal(drawn[0][0]), fontsize="medium")
+    elif look.panels:
+        raise ValueError("The panels are the states' or transitions'. Choose one for panels=.")
+    else:
+        found = draw_panels(ax, drawn, ylabel, look, share=not kind.endswith("hazard"))
+    for panel, own in zip(np.ravel(found), cycle(each)):
+        if _is_from_onset(own):
+            panel.set_xlabel("Time since onset")
     return found
+
+
+def _is_from_onset(case: Scenario) -> bool:
+    data = case.predictor.data
+    if not (data.has_states and data.states.resets) or "state" in case.label:
+        return False
+    if "transition" in case.label:
+        return bool(data.states.transitions[case.label["transition"]][0])
+    return bool(data.states.state(case.chosen.get("start", data.states.names[0]), "start"))
 
 
 def _conditions(case: Scenario, kind: str) -> list[str]:

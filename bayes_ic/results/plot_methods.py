@@ -241,10 +241,11 @@ class PlotMethods(ABC):
         with np.errstate(divide="ignore"):
             bands = np.log(bands) if kind == "ratio" else bands
         versus = " against ".join(groups.group_labels(both.shown))
+        which = "".join(f" ({own})" for own in both.label.values())
         for at, place in enumerate(places):
             where = "" if quantity in SHARES else f"{measure.axis} {place:g}, "
             name = f"{look.label}, {where}{look.limits_in_words}"
-            xlabel = f"{' '.join([*both.label.values(), measure.label])} {kind}: {versus}"
+            xlabel = f"{measure.label} {kind}{which}: {versus}"
             ax = draw_density(ax, values[:, at], bands[..., at], name, xlabel, kind == "ratio")
         assert ax is not None
         return ax

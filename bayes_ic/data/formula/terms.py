@@ -80,6 +80,11 @@ class RightSide:
         doubts = self.doubts + [doubt for own in parts.values() for doubt in own.doubts]
         return replace(self, parts=parts, doubts=doubts)
 
+    @property
+    def size(self) -> int:
+        """How many terms it has, of all kinds."""
+        return len({*self.formula}) + len(self.smooths) + len(self.offsets) + len(self.random)
+
     def without(self, other: "RightSide") -> "RightSide":
         """Less the terms, smooths, offsets and groupings that another has."""
         formula = SimpleFormula(
@@ -110,7 +115,13 @@ class RightSide:
             list(states.predictors)[len(parts) :], states.shared, strict=True
         ):
             parts[name] = self.parse(source, names)
-            parts |= {member: parts[member].without(parts[name]) for member in team}
+            for member in team:
+                whole, parts[member] = parts[member], parts[member].without(parts[name])
+                if member in states.terms and whole.size != parts[member].size:
+                    raise DataError(
+                        f"terms= gives {member!r} a term that shared= gives it too. Keep it in "
+                        "one; a dict as shared= names the transitions that share it."
+                    )
         none = self.parse("1", names)
         factors = {frozenset(term.columns): term for own in parts.values() for term in own.random}
         return replace(

@@ -20,6 +20,7 @@ from bayes_ic.families.piecewise.model import PiecewisePH
 from bayes_ic.families.spline.model import SplinePH
 from bayes_ic.hazards.laws import LAWS
 from bayes_ic.inference.newton import Maximum, maximise
+from bayes_ic.likelihood.process import Process
 from bayes_ic.likelihood.regression import block_name
 from bayes_ic.parameters.priors import PriorChoices
 from bayes_ic.results.fitted import Fitted
@@ -48,7 +49,9 @@ def _not_nested(smaller: Fitted, larger: Fitted) -> str | None:
         {name: part.groupings for name, part in own.data.parts.items() if part.groupings}
         for own in (smaller, larger)
     ]
-    return None if groups[0] == groups[1] else "their random effects differ"
+    return (
+        None if groups[0] == groups[1] else "with several events, both need the same random effects"
+    )
 
 
 def family(command: str, title: str, sentence: str, takes: frozenset[str]) -> Family:
@@ -139,11 +142,27 @@ class TransitionModel(Model):
             estimate = model.by_reml("the hazard is a Weibull's", checked=finite)
         else:
             estimate = model.at_maximum(found, refit, {}, finite)
+        process = cast(Process, model.regression)
+        estimate = transitions.with_effects_integrated(estimate, process, found)
         problems = transitions.vague_in_a_fit(model, found) or estimate.problems
+        problems = self._idle_cuts() or problems
         remarks = [] if problems else _remarks(model, found.theta, finite)
         return replace(estimate, problems=problems, remarks=remarks, details=self._details(found))
 
     _fit_mle = _fit_reml
+
+    def _idle_cuts(self) -> list[str]:
+        """Other transitions say just enough of such cuts to let a maximum seem sound."""
+        found = []
+        for name, model in self._models.items():
+            if isinstance(model, PiecewisePH):
+                rows = self._data.rough_transitions[name]
+                if len(idle := _between_visits(model.cuts, rows)):
+                    found.append(
+                        f"The data do not determine the hazard of {name!r} on either side of the "
+                        f"cut at {listed(idle)}, since no visit falls there. Remove that cut."
+                    )
+        return found
 
     def _details(self, found: Maximum) -> dict[str, Any]:
         details: dict[str, Any] = {"iterations": found.iterations}
@@ -152,6 +171,15 @@ class TransitionModel(Model):
             if names:
                 details[argument] = {name: getattr(self._models[name], argument) for name in names}
         return details
+
+
+def _between_visits(cuts: Array, rows: Rows) -> Array:
+    """The cuts whose two pieces lie wholly within or outside each interval, and within some."""
+    events = rows.where(np.isfinite(rows.right))[1]
+    edges, ends = np.r_[rows.entry.min(), cuts, rows.last], np.union1d(events.left, events.right)
+    inside = ends.searchsorted(edges[2:]) - ends.searchsorted(edges[:-2], "right")
+    covering = np.sort(events.left).searchsorted(cuts) - np.sort(events.right).searchsorted(cuts)
+    return np.asarray(cuts[(inside == 0) & (covering > 0)])
 
 
 def _remarks(model: Specification, theta: Array, finite: Array) -> list[str]:
