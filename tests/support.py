@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 from scipy import stats
 
 import bayes_ic as bi
@@ -23,6 +24,18 @@ ROLES = {
     "channing": {"entry": "entry"},
     "heart": {"entry": "entry"},
 }
+
+
+def in_ci(cases, *chosen):
+    """Each case compiles a graph of its own, so all but the chosen ones are exhaustive."""
+    assert all(own in cases for own in chosen)
+    return [
+        pytest.param(
+            *own if isinstance(own, tuple) else [own],
+            marks=[] if own in chosen else pytest.mark.exhaustive,
+        )
+        for own in cases
+    ]
 
 
 def having(key):

@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import bayes_ic as bi
-from tests.support import INF, ROLES, bundled, draw, mixed
+from tests.support import INF, ROLES, bundled, draw, in_ci, mixed
 
 SLOW = {"mode": "FAST_COMPILE"}
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -116,7 +116,7 @@ def test_mistakes_are_named():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["cosmesis", "veteran", "channing", "mice"])  # each kind of row
+@pytest.mark.parametrize("name", in_ci(["cosmesis", "veteran", "channing", "mice"], "channing"))
 def test_the_five_line_model_passes_the_usual_diagnostics(name):
     data = bi.datasets.load(name)
     data = data.loc[data.index.repeat(data.get("count", 1))]  # each subject has its own dose
@@ -136,17 +136,20 @@ def test_the_five_line_model_passes_the_usual_diagnostics(name):
     assert table[["ess_bulk", "ess_tail"]].min().min() >= 400
 
 
+FAMILY_BLOCKS = list(
+    zip(
+        BASELINES,
+        ["ph", "ph", "po"],
+        [bi.SplinePH, bi.PiecewisePH, bi.ProportionalOdds],
+        strict=True,
+    )
+)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("baseline", "link", "family"),
-    list(
-        zip(
-            BASELINES,
-            ["ph", "ph", "po"],
-            [bi.SplinePH, bi.PiecewisePH, bi.ProportionalOdds],
-            strict=True,
-        )
-    ),
+    in_ci(FAMILY_BLOCKS, FAMILY_BLOCKS[0]),
 )
 def test_without_a_layer_the_blocks_are_the_family(baseline, link, family):
     data, post = bi.datasets.load("cosmesis"), draw(bundled(family, "cosmesis"))

@@ -19,6 +19,7 @@ from tests.support import (
     assert_derivatives,
     draw,
     graph_log_likelihood,
+    in_ci,
     quietly,
 )
 
@@ -135,18 +136,17 @@ def test_the_pymc_model_has_the_same_likelihood(features):
     assert graph_log_likelihood(model, theta) == pytest.approx(target.objective(theta).value)
 
 
+IN_CI = [("SplinePH", ("tests",)), ("CoxPH", ("cure",)), ("PiecewisePH", ("truncated", "origin"))]
+POSTERIORS = [
+    *(("SplinePH", (name,)) for name in OUTCOMES),
+    ("SplinePH", ("cure", "prevalent", "tests", "groups")),
+    *IN_CI[1:],
+    ("LocalLikelihoodPH", ("prevalent",)),
+]
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("family", "features"),
-    [
-        *(("SplinePH", (name,)) for name in OUTCOMES),
-        ("SplinePH", ("cure", "prevalent", "tests", "groups")),
-        ("CoxPH", ("cure",)),
-        ("PiecewisePH", ("truncated", "origin")),
-        ("LocalLikelihoodPH", ("prevalent",)),
-    ],
-    ids=str,
-)
+@pytest.mark.parametrize(("family", "features"), in_ci(POSTERIORS, *IN_CI), ids=str)
 def test_posteriors_pass_their_verdict_and_find_the_truth(family, features):
     post = draw(model_of(*features, family=FAMILIES[family]))
     assert post.converged and near_the_truth(post)

@@ -382,7 +382,7 @@ def test_a_report_shows_pooled_results_and_says_that_they_are_not_checked(tmp_pa
     assert "seed 0, 1, 2." in page
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_limits_cover_when_a_covariate_is_missing_at_random():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

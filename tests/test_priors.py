@@ -145,7 +145,7 @@ def test_a_prior_on_survival_is_conjugate_where_it_should_be():
     np.testing.assert_allclose(found.iloc[0], expected, atol=0.012)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_every_sampler_agrees_under_a_prior_on_the_median(tmp_path):
     model = bi.SplinePH(FORMULA, mixed(), priors={"median": MEDIAN, "x": ROBUST})
     post = draw(model)

@@ -20,7 +20,7 @@ import bayes_ic as bi
 from bayes_ic import files
 from bayes_ic.progress import waiting
 from tests import saved
-from tests.support import FAMILIES, draw, mixed, quietly
+from tests.support import FAMILIES, draw, in_ci, mixed, quietly
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="Uses POSIX signals and limits")
 
@@ -185,7 +185,7 @@ def test_a_programs_own_handler_still_decides(keyboard):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("augment", [False, True])
+@pytest.mark.parametrize("augment", in_ci([False, True], False))
 def test_ctrl_c_in_the_sampler_returns_no_posterior(keyboard, augment):
     model = bi.PiecewisePH(FORMULA, mixed(60))
     options = {"chains": 1, "tune": 20, "augment": augment}
@@ -418,7 +418,7 @@ def test_code_that_is_damaged_but_would_run_is_compiled_anew(tmp_path):
     assert run() == ["2.25", "1"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_truncated_caches_are_compiled_anew(tmp_path):
     environment = with_home(tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "kernels"))
     analyse(env=environment)

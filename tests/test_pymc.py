@@ -10,8 +10,8 @@ from pytensor.graph import ancestors
 from scipy import stats
 
 import bayes_ic as bi
-from tests.support import assert_same_posterior, draw, mixed, quietly
-from tests.test_contract import CURVES_ONLY, build, families, result
+from tests.support import assert_same_posterior, draw, in_ci, mixed, quietly
+from tests.test_contract import CASES, CURVES_ONLY, build, families, result
 
 FORMULA = "Interval(left, right) ~ x + g"
 SLOW = {"mode": "FAST_COMPILE"}
@@ -68,7 +68,7 @@ def test_from_idata_restores_our_own_draws(family):
 
 
 @pytest.mark.slow
-@families
+@pytest.mark.parametrize("family", in_ci(CASES, "SplinePH", "PiecewisePH"))
 def test_pymcs_own_sampler_agrees(family):
     model = build(family, mixed(200))
     idata = pm.sample(model=model.to_pymc(), chains=4, target_accept=0.95, **QUIET)

@@ -248,7 +248,7 @@ def test_the_graph_follows_from_the_outcome(name):
     np.testing.assert_allclose(gradient, wanted.gradient, atol=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @studies
 def test_reml_and_nuts_recover_the_truth(name):
     from bayes_ic.inference.nuts import sample_nuts

@@ -16,7 +16,7 @@ from bayes_ic.numerics.chain_kernels import trajectories
 from bayes_ic.results.result import internals
 from tests import processes
 from tests.processes import DEATH, INTERVAL, NEW, model_of, study, weibulls
-from tests.support import INF, assert_derivatives, draw, graph_log_likelihood, mixed, quietly
+from tests.support import INF, assert_derivatives, draw, graph_log_likelihood, in_ci, mixed, quietly
 
 #: Values from R's msm and SmoothHazard, each with its call.
 PEERS = json.loads((Path(__file__).parent / "peers_states.json").read_text())
@@ -415,9 +415,12 @@ def test_the_npmle_of_one_cause_is_turnbulls():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "baseline"), [("errors", "exponential"), ("reset", "weibull")])
+@pytest.mark.parametrize(
+    ("kind", "baseline"),
+    in_ci([("errors", "exponential"), ("reset", "weibull")], ("errors", "exponential")),
+)
 def test_nuts_agrees_with_the_fit(kind, baseline):
     model = model_of(kind, n=300, baseline=baseline)
-    fit, post = model.fit().summary(), draw(model, draws=500, chains=2)
+    fit, post = model.fit().summary(), draw(model, draws=500, chains=2, method="nuts")
     assert post.converged and (abs(post.coef - fit["estimate"]) < 0.4 * fit["se"]).all()
     assert np.isfinite(quietly(post.loo).elpd)
