@@ -42,6 +42,10 @@ from bayes_ic.results.fit import Fit
 from bayes_ic.results.pooling import pool
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.simulation import simulate
+from bayes_ic.trials.conventional import conventional
+from bayes_ic.trials.power import power
+from bayes_ic.trials.subgroups import subgroups
+from bayes_ic.trials.table import table
 
 __version__ = _version("bayes-ic")
 __all__ = [
@@ -75,6 +79,7 @@ __all__ = [
     "check_survival",
     "compare",
     "compare_loo",
+    "conventional",
     "datasets",
     "from_visits",
     "likelihood_ratio_test",
@@ -83,9 +88,12 @@ __all__ = [
     "plot_band",
     "plot_comparison",
     "pool",
+    "power",
     "read",
     "report",
     "simulate",
+    "subgroups",
+    "table",
 ]
 
 

@@ -45,7 +45,7 @@ def refresh(app, config):
     """Start from fresh copies, so that each build runs the notebooks and keeps no stale page."""
     for name in ("notebooks", "api"):
         shutil.rmtree(DOCS / name, ignore_errors=True)
-    (DOCS / "notebooks").mkdir()
+    shutil.copytree(DOCS.parent / "notebooks" / "trial", DOCS / "notebooks" / "trial")
     for path in (DOCS.parent / "notebooks").glob("*.ipynb"):
         text = path.read_text(encoding="utf-8").replace("](../docs/", "](../")
         (DOCS / "notebooks" / path.name).write_text(text, encoding="utf-8")

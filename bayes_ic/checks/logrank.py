@@ -1,7 +1,7 @@
 """Generalised log-rank and Wilcoxon tests: linear rank tests on the pooled NPMLE's scores."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,17 +9,15 @@ import pandas as pd
 from scipy import special
 
 from bayes_ic.arrays import Array
+from bayes_ic.checks.rank_sums import classical_sums, permutation_sums
 from bayes_ic.data import columns, limits
 from bayes_ic.data.columns import Table
 from bayes_ic.data.formula.parsing import callers_names
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.roles import Roles
-from bayes_ic.data.rows import Rows
 from bayes_ic.data.validation import observe
-from bayes_ic.errors import ConvergenceWarning, DataError, choose, warn, whole_number
+from bayes_ic.errors import DataError, choose, whole_number
 from bayes_ic.inference.resampling import Seed, repeat
-from bayes_ic.npmle.problem import StepModel
-from bayes_ic.npmle.support import CENSORED
 from bayes_ic.progress import waiting
 from bayes_ic.results import display
 from bayes_ic.results.docstrings import with_shared_text
@@ -76,26 +74,6 @@ class RankTest(display.Printed):
         return [display.Section(self.method, [line], self.groups)]
 
 
-def _scores(rows: Rows, model: StepModel, kind: str) -> Array:
-    """Each row's score, from the NPMLE of its stratum."""
-    problem = model.problem(rows)
-    found = problem.maximum()
-    whole = problem.whole
-    if not found.converged:
-        warn("The pooled NPMLE did not converge, so the test is doubtful.", ConvergenceWarning)
-    increments = problem.increments(found.at)
-    total = whole.within(increments)
-    survival = np.exp(-total)
-    before = survival[whole.low]
-    after = np.where(whole.kind == CENSORED, 0.0, survival[whole.high])
-    if kind == "wilcoxon":
-        return before + after - 1
-    if kind == "sun":  # sums of discrete hazards, as in the log-rank test for exact times
-        total = whole.within(-np.expm1(-increments))
-    late = after * np.where(after > 0, total[whole.high], 0.0)
-    return (late - before * total[whole.low]) / (before - after)
-
-
 def _shuffled(scores: Array, stratum: Array, design: Array, rng: np.random.Generator) -> Array:
     """The groups' sums after one permutation within strata. The rows are in order of stratum."""
     return scores[np.argsort(stratum + rng.uniform(size=len(stratum)))] @ design
@@ -107,6 +85,7 @@ def logrank_test(
     data: Table,
     *,
     scores: str = "sun",
+    variance: str = "permutation",
     trend: bool | Sequence[float] | Array = False,
     strata: str | Sequence[str] | None = None,
     weights: str | None = None,
@@ -141,6 +120,9 @@ def logrank_test(
         The table that holds those columns; a polars or Arrow table will do too.
     scores : {"sun", "finkelstein", "wilcoxon"}, default "sun"
         The first two give log-rank tests. The last gives more weight to early differences.
+    variance : {"permutation", "classical"}, default "permutation"
+        "classical" is the hypergeometric variance of R's ``survdiff`` and SAS's ``LIFETEST``, for
+        the log-rank test on exact and right-censored times. It allows late entry.
     trend : bool or sequence of float, default False
         Test for a trend across the groups, on 1 degree of freedom. True uses their values if they
         are numbers, and 1, 2, ... in their order if not. A sequence gives a value for each group.
@@ -189,53 +171,47 @@ def logrank_test(
     roles = Roles(
         formula, weights=weights, strata=strata, closed=closed, missing=missing, by_group=True
     )
+    choose("variance", variance, ("permutation", "classical"))
+    if variance == "classical" and (scores != "sun" or permutations is not None):
+        raise ValueError("variance='classical' takes neither other scores nor permutations.")
     observed = observe(roles, data, callers_names())
     observed.refuse_outcomes("A rank test", "Use the p of a model's summary().")
-    rows = observed.rows
-    if rows.entry.any():
-        raise DataError("Rank tests by permutation do not allow late entry. Use CoxPH.")
-    group, labels = _groups(observed)
-    stratum = _strata(observed)
-    stratum_count = stratum.max() + 1
-
-    pooled = Rows(
-        rows.x, stratum, left=rows.left, right=rows.right, entry=rows.entry, weight=rows.weight
-    )
+    if variance == "classical":
+        problem = "variance='classical' is for exact and right-censored times; there is an interval"
+        columns.refuse(observed.frame.index, observed.table.bounded, problem, "Leave it out.")
+    elif observed.rows.entry.any():
+        raise DataError(
+            "Rank tests by permutation do not allow late entry. Use CoxPH; or without intervals, "
+            "variance='classical'."
+        )
+    (group, labels), stratum = _groups(observed), _strata(observed)
+    rows = replace(observed.rows, stratum=stratum)
     with waiting("Finding the scores", progressbar), serial_blas():
-        score = _scores(pooled, StepModel("ph", stratum_count, closed == "both"), scores)
-    sizes = np.zeros((stratum_count, len(labels)))
-    np.add.at(sizes, (stratum, group), rows.weight)
-    total = np.maximum(sizes.sum(axis=1), 1)
-    score -= (np.bincount(stratum, rows.weight * score) / total)[stratum]
-    spread = np.bincount(stratum, rows.weight * score**2) / np.maximum(total - 1, 1)
-    variance = np.diag(spread @ sizes) - (sizes.T * (spread / total)) @ sizes
-    sums = np.bincount(group, rows.weight * score, len(labels))
-
-    method = _NAMES[scores]
-    if trend is False:
-        contrast = np.eye(len(labels))
-    else:
-        contrast = _trend(trend, labels)[:, None]
-        method += " for trend"
-    variance = contrast.T @ variance @ contrast
-    df = int(np.linalg.matrix_rank(variance, rtol=1e-10, hermitian=True))
-    if df == 0 or spread.max() < 1e-20:
-        raise DataError("The groups cannot be compared: no stratum has two whose times can differ.")
-    inverse = np.linalg.pinv(variance, rtol=1e-10, hermitian=True)
-    statistic = float(sums @ contrast @ inverse @ contrast.T @ sums)
+        if variance == "classical":
+            method, found = "Log-rank test (classical)", classical_sums(rows, group, len(labels))
+        else:
+            method, found = (
+                _NAMES[scores],
+                permutation_sums(rows, group, len(labels), closed == "both", scores),
+            )
+    contrast = np.eye(len(labels))
+    if trend is not False:
+        contrast, method = _trend(trend, labels)[:, None], method + " for trend"
+    statistic, df, inverse = found.tested(contrast)
     p = asymptotic = float(special.chdtrc(df, statistic))
     if permutations is not None:
         limits.check_rows(int(rows.count))
         each = np.repeat(np.arange(len(rows)), rows.weight.astype(int))
         each = each[np.argsort(stratum[each], kind="stable")]
-        task = partial(_shuffled, score[each], stratum[each], contrast[group[each]])
+        task = partial(_shuffled, found.scores[each], stratum[each], contrast[group[each]])
         count = whole_number("permutations", permutations, 1)
         drawn = np.array(repeat(task, count, random_seed, n_jobs, "Permuting", progressbar))
         permuted = ((drawn @ inverse) * drawn).sum(axis=1)
         as_extreme = int((permuted >= statistic * (1 - 1e-9)).sum())
         p = (1 + as_extreme) / (1 + count)
         method += f", {count:,} permutations"
-    groups = beside(labels, pd.DataFrame({"n": sizes.sum(axis=0).astype(int), "score": sums}))
+    sizes = np.bincount(group, rows.weight, len(labels)).astype(int)
+    groups = beside(labels, pd.DataFrame({"n": sizes, "score": found.sums}))
     return RankTest(statistic, df, p, asymptotic, groups, method)
 
 

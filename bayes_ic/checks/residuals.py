@@ -133,7 +133,7 @@ def _ends(result: Result, curves: Curves, thetas: Array) -> tuple[Array, Array]:
     times = np.column_stack([rows.entry, rows.left, rows.ends])
     if curves.base.stepped:
         # An event at a time owns the step there, except under Breslow's rule, where it follows it.
-        breslow = fitted.description.arguments.get("ties") == "breslow"
+        breslow = fitted.description.arguments.get("ties") in ("breslow", "efron")
         before = np.where(rows.exact, not breslow, fitted.data.roles.closed == "both")
         times *= 1 + 1e-12
         times[before, 1] = np.maximum(rows.left * (1 - 1e-12), times[:, 0])[before]

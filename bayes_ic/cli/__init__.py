@@ -14,6 +14,7 @@ import typer
 from bayes_ic.cli.demo import demo
 from bayes_ic.cli.fit import fit
 from bayes_ic.cli.flags import StrictCommand
+from bayes_ic.cli.intervals import intervals
 from bayes_ic.cli.output import BAD_INPUT, INTERRUPTED, say, tell
 from bayes_ic.cli.predict import predict
 from bayes_ic.progress.interrupts import interruptible
@@ -26,6 +27,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 app.command(cls=StrictCommand)(demo)
+app.command(cls=StrictCommand)(intervals)
 app.command(cls=StrictCommand)(fit)
 app.command(cls=StrictCommand, context_settings={"allow_extra_args": True})(predict)
 

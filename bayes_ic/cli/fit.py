@@ -4,17 +4,17 @@ import inspect
 import secrets
 from collections.abc import Collection
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from bayes_ic.catalogue import DECLARED, FAMILIES, SURVEY, supporting
-from bayes_ic.checks.comparison import compare
 from bayes_ic.cli import flags, output, publishing, tables
+from bayes_ic.cli.flags import described
 from bayes_ic.data.paths import Paths
 from bayes_ic.data.roles import names_tests
 from bayes_ic.data.validation import check_storable
-from bayes_ic.engine.model import fits_by_default, roles_of
+from bayes_ic.engine.model import data_of, fits_by_default
 from bayes_ic.errors import choose, listed
 from bayes_ic.files import csv_text
 from bayes_ic.reporting.page import report_bytes
@@ -24,87 +24,95 @@ MODELS = {family.command: name for name, family in DECLARED.items()}
 FILES = ("summary.csv", "fit.nc", "posterior.nc", "report.html")
 
 
-def _text(help: str) -> Any:
-    return typer.Option(help=help)
-
-
 def fit(
     file: Annotated[Path, typer.Argument(help="CSV, Excel, Parquet, SAS, Stata, SPSS or R data.")],
     formula: Annotated[str, typer.Argument(help="Such as 'Interval(left, right) ~ treatment'.")],
-    model: Annotated[str, _text(" | ".join(MODELS))] = "spline",
+    model: Annotated[str, described(" | ".join(MODELS))] = "spline",
     inference: Annotated[
-        str | None, _text("both | bayes | frequentist. By default, all that the model allows.")
+        str | None, described("both | bayes | frequentist. By default, all that the model allows.")
     ] = None,
     seed: Annotated[
         int | None, typer.Option(help="By default one is drawn, and printed.", min=0)
     ] = None,
-    out: Annotated[Path, _text("The folder for the results.")] = Path("bayes-ic-results"),
+    out: Annotated[Path, described("The folder for the results.")] = Path("bayes-ic-results"),
     force: publishing.Force = False,
-    entry: Annotated[str | None, _text("The column of entry times.")] = None,
-    weights: Annotated[str | None, _text("The column of counts.")] = None,
+    entry: Annotated[str | None, described("The column of entry times.")] = None,
+    weights: Annotated[str | None, described("The column of counts.")] = None,
     strata: Annotated[
-        list[str] | None, _text("A column whose levels have their own baselines. Repeatable.")
+        list[str] | None, described("A column whose levels have their own baselines. Repeatable.")
     ] = None,
-    cluster: Annotated[str | None, _text("The column of clusters, or of sampling units.")] = None,
+    cluster: Annotated[
+        str | None, described("The column of clusters, or of sampling units.")
+    ] = None,
     sampling_weights: Annotated[
-        str | None, _text("The column of survey or propensity weights.")
+        str | None, described("The column of survey or propensity weights.")
     ] = None,
-    sampling_strata: Annotated[str | None, _text("The column of a survey's strata.")] = None,
-    frailty: Annotated[str | None, _text("The column of groups with a random intercept.")] = None,
-    id: Annotated[str | None, _text("The column that names subjects.")] = None,
+    sampling_strata: Annotated[str | None, described("The column of a survey's strata.")] = None,
+    frailty: Annotated[
+        str | None, described("The column of groups with a random intercept.")
+    ] = None,
+    id: Annotated[str | None, described("The column that names subjects.")] = None,
     paths: Annotated[
-        Path | None, _text("A file of time-dependent covariates, read like FILE.")
+        Path | None, described("A file of time-dependent covariates, read like FILE.")
     ] = None,
-    paths_time: Annotated[str | None, _text("Its column of times; 'time' by default.")] = None,
-    interpolation: Annotated[str | None, _text("step | linear, for the paths.")] = None,
-    cure: Annotated[str | None, _text("The terms of the cured share: '~ 1', '~ arm'.")] = None,
-    cure_type: Annotated[str | None, _text("mixture (the default) | non-mixture")] = None,
-    prevalent: Annotated[str | None, _text("The terms of the share with the event by 0.")] = None,
-    right_truncation: Annotated[str | None, _text("The column of cutoffs.")] = None,
-    growth: Annotated[float | None, _text("The growth rate of uncertain origins.")] = None,
-    sensitivity: Annotated[str | None, _text("A number, or 'Beta(alpha=90, beta=10)'.")] = None,
-    specificity: Annotated[str | None, _text("Likewise.")] = None,
-    cause: Annotated[str | None, _text("For competing: the column of causes.")] = None,
-    death: Annotated[str | None, _text("For illness-death: such as 'Surv(exit, died)'.")] = None,
+    paths_time: Annotated[str | None, described("Its column of times; 'time' by default.")] = None,
+    interpolation: Annotated[str | None, described("step | linear, for the paths.")] = None,
+    cure: Annotated[str | None, described("The terms of the cured share: '~ 1', '~ arm'.")] = None,
+    cure_type: Annotated[str | None, described("mixture (the default) | non-mixture")] = None,
+    prevalent: Annotated[
+        str | None, described("The terms of the share with the event by 0.")
+    ] = None,
+    right_truncation: Annotated[str | None, described("The column of cutoffs.")] = None,
+    growth: Annotated[float | None, described("The growth rate of uncertain origins.")] = None,
+    sensitivity: Annotated[str | None, described("A number, or 'Beta(alpha=90, beta=10)'.")] = None,
+    specificity: Annotated[str | None, described("Likewise.")] = None,
+    cause: Annotated[str | None, described("For competing: the column of causes.")] = None,
+    death: Annotated[
+        str | None, described("For illness-death: such as 'Surv(exit, died)'.")
+    ] = None,
     transition: Annotated[
-        list[str] | None, _text("For multistate: such as 'well->ill'. Repeatable.")
+        list[str] | None, described("For multistate: such as 'well->ill'. Repeatable.")
     ] = None,
     exact: Annotated[
-        list[str] | None, _text("For multistate: a state that is seen to begin. Repeatable.")
+        list[str] | None, described("For multistate: a state that is seen to begin. Repeatable.")
     ] = None,
-    baseline: Annotated[str | None, _text("For those three: spline, piecewise or a law.")] = None,
+    baseline: Annotated[
+        str | None, described("For those three: spline, piecewise or a law.")
+    ] = None,
     prior: Annotated[
-        list[str] | None, _text("Such as 'beta=Normal(mu=0, sigma=1)'. Repeatable.")
+        list[str] | None, described("Such as 'beta=Normal(mu=0, sigma=1)'. Repeatable.")
     ] = None,
-    closed: Annotated[str | None, _text("right (the default) | both")] = None,
-    missing: Annotated[str | None, _text("raise (the default) | drop")] = None,
-    dist: Annotated[str | None, _text("For parametric: the law.")] = None,
-    effect: Annotated[str | None, _text("For parametric: aft | ph | po.")] = None,
-    knots: Annotated[str | None, _text("A count, or times such as 6,12,24.")] = None,
-    cuts: Annotated[str | None, _text("A count, or times such as 6,12,24.")] = None,
-    varying: Annotated[list[str] | None, _text("A term whose effect varies. Repeatable.")] = None,
-    time_scale: Annotated[str | None, _text("For spline: log | linear.")] = None,
-    ties: Annotated[str | None, _text("For cox: breslow | discrete.")] = None,
+    closed: Annotated[str | None, described("right (the default) | both")] = None,
+    missing: Annotated[str | None, described("raise (the default) | drop")] = None,
+    dist: Annotated[str | None, described("For parametric: the law.")] = None,
+    effect: Annotated[str | None, described("For parametric: aft | ph | po.")] = None,
+    knots: Annotated[str | None, described("A count, or times such as 6,12,24.")] = None,
+    cuts: Annotated[str | None, described("A count, or times such as 6,12,24.")] = None,
+    varying: Annotated[
+        list[str] | None, described("A term whose effect varies. Repeatable.")
+    ] = None,
+    time_scale: Annotated[str | None, described("For spline: log | linear.")] = None,
+    ties: Annotated[str | None, described("For cox: breslow | discrete | efron.")] = None,
     setting: Annotated[
         list[str] | None,
         typer.Option("--set", help="Another argument of the model, such as degree=3. Repeatable."),
     ] = None,
-    method: Annotated[str | None, _text("The frequentist estimator.")] = None,
+    method: Annotated[str | None, described("The frequentist estimator.")] = None,
     option: Annotated[
-        list[str] | None, _text("An option of the estimator, such as score=gehan. Repeatable.")
+        list[str] | None, described("An option of the estimator, such as score=gehan. Repeatable.")
     ] = None,
-    se: Annotated[str | None, _text("The kind of standard error.")] = None,
-    n_boot: Annotated[int | None, _text("The number of bootstrap resamples.")] = None,
-    jobs: Annotated[int | None, _text("Processes for the bootstrap.")] = None,
-    sampler: Annotated[str | None, _text("auto | nuts | laplace")] = None,
-    draws: Annotated[int | None, _text("Draws in each chain.")] = None,
-    chains: Annotated[int | None, _text("Chains.")] = None,
-    tune: Annotated[int | None, _text("Tuning steps.")] = None,
-    target_accept: Annotated[float | None, _text("NUTS's acceptance rate.")] = None,
+    se: Annotated[str | None, described("The kind of standard error.")] = None,
+    n_boot: Annotated[int | None, described("The number of bootstrap resamples.")] = None,
+    jobs: Annotated[int | None, described("Processes for the bootstrap.")] = None,
+    sampler: Annotated[str | None, described("auto | nuts | laplace")] = None,
+    draws: Annotated[int | None, described("Draws in each chain.")] = None,
+    chains: Annotated[int | None, described("Chains.")] = None,
+    tune: Annotated[int | None, described("Tuning steps.")] = None,
+    target_accept: Annotated[float | None, described("NUTS's acceptance rate.")] = None,
     augment: Annotated[
         bool, typer.Option("--augment", help="For piecewise: latent failure times.")
     ] = False,
-    checks: Annotated[bool, _text("Put the model checks in the report.")] = True,
+    checks: Annotated[bool, described("Put the model checks in the report.")] = True,
     sheet: tables.Sheet = None,
     sep: tables.Sep = None,
     decimal: tables.Decimal = None,
@@ -112,6 +120,12 @@ def fit(
     encoding: tables.Encoding = None,
     header: tables.Header = None,
     as_text: tables.AsText = None,
+    reference: Annotated[
+        list[str] | None, described("A reference level, such as arm=placebo. Repeatable.")
+    ] = None,
+    test: Annotated[
+        list[str] | None, described("A column or a term to test as a whole. Repeatable.")
+    ] = None,
 ) -> None:
     """Fit a model to a file, print the estimates, and write them with a report."""
     family = _family(model)
@@ -148,6 +162,7 @@ def fit(
         exact=exact or None,
         baseline=flags.literal(baseline),
         priors=flags.priors(prior),
+        reference=flags.with_pairs({}, reference, str) or None,
         closed=closed,
         missing=missing,
         dist=dist,
@@ -164,8 +179,8 @@ def fit(
     if inference is None:
         has_paths = paths is not None or (id is not None and not names_tests(formula))
         only_clustered = cluster and SURVEY.isdisjoint(arguments)
-        is_free = arguments.get("baseline") == "free"
-        if only_clustered or is_free or (has_paths and not DECLARED[family].samples_paths):
+        fit_only = arguments.get("baseline") == "free" or arguments.get("ties") == "efron"
+        if only_clustered or fit_only or (has_paths and not DECLARED[family].samples_paths):
             inference = "frequentist"
         else:
             inference = "both"
@@ -205,7 +220,7 @@ def fit(
             built = FAMILIES[family](formula, data, **arguments)
         except TypeError as error:
             raise ValueError(str(error)) from error
-        check_storable(roles_of(built))
+        check_storable(data_of(built).roles)
         if by_default and inference == "both" and not for_fits and not fits_by_default(built):
             inference = "bayes"
         output.say(f"Read {len(data):,} rows from {file.name}. Seed {seed}.\n{built}\n")
@@ -213,11 +228,13 @@ def fit(
         results: dict[str, Result] = {}
         if inference != "bayes":
             results["Frequentist"] = fitted = built.fit(random_seed=seed, **fitting)
+            for term in test or []:  # a mistyped one is refused before the long wait
+                fitted.test(term)
             if "n_jobs" in fitting and fitted.se_method != "bootstrap":
                 output.tell("Warning: --jobs had no effect, since no bootstrap was run.")
         if inference != "frequentist":
             results["Bayes"] = built.sample(random_seed=seed, **sampling)
-        output.show(results)
+        output.show(results, test or [])
         reserved.write_folder(_contents(results, f"Analysis of {file.name}", checks))
     output.finish(results)
 
@@ -250,7 +267,7 @@ def _refuse_idle(names: Collection[str]) -> None:
 
 
 def _contents(results: dict[str, Result], title: str, checks: bool) -> dict[str, bytes]:
-    contents = {"summary.csv": csv_text(compare(results)).encode()}
+    contents = {"summary.csv": csv_text(output.with_evidence(results)).encode()}
     for name, result in results.items():
         contents["posterior.nc" if name == "Bayes" else "fit.nc"] = saved_bytes(result)
     return contents | {"report.html": report_bytes(results, title, checks=checks)}

@@ -3,9 +3,10 @@
 import ast
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+import typer
 from typer.core import TyperCommand
 
 from bayes_ic.parameters.priors import Prior
@@ -37,6 +38,10 @@ def _has_two_numbers(flag: str, args: list[str]) -> bool:
     )
 
 
+def described(help: str) -> Any:
+    return typer.Option(help=help)
+
+
 def given(**values: Any) -> dict[str, Any]:
     """The values of those flags that were given."""
     return {name: own for name, own in values.items() if own is not None and own is not False}
@@ -52,14 +57,16 @@ def literal(text: str | None) -> Any:
         return {"true": True, "false": False}.get(text.lower(), text)
 
 
-def with_pairs(values: dict[str, Any], texts: Iterable[str] | None) -> dict[str, Any]:
+def with_pairs(
+    values: dict[str, Any], texts: Iterable[str] | None, read: Callable[[str], Any] = literal
+) -> dict[str, Any]:
     """The values, and those written name=value."""
     pairs = list(values.items())
     for text in texts or []:
         if "=" not in text:
             raise ValueError(f"{text!r} must be written name=value.")
         name, value = text.split("=", 1)
-        pairs.append((name.strip(), literal(value.strip())))
+        pairs.append((name.strip(), read(value.strip())))
     return _once_each(pairs)
 
 

@@ -3,9 +3,11 @@
 import errno
 import os
 import sys
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TextIO
 
+import pandas as pd
 import typer
 
 from bayes_ic.checks.comparison import compare
@@ -43,10 +45,16 @@ def _discard(stream: TextIO) -> None:
         os.dup2(nowhere.fileno(), stream.fileno())
 
 
-def show(results: dict[str, Result]) -> None:
+def with_evidence(results: dict[str, Result]) -> pd.DataFrame:
+    """The side-by-side table, with a fit's ``p`` and a posterior's ``prob_positive``."""
+    summaries = pd.concat([own.summary() for own in results.values()], ignore_index=True)
+    return compare(results).join(summaries.filter(["p", "prob_positive"]))
+
+
+def show(results: dict[str, Result], tested: Sequence[str] = ()) -> None:
     """Print the side-by-side table, then what is each result's own."""
     sections = []
-    table = compare(results).drop(columns="converged")
+    table = with_evidence(results).drop(columns="converged")
     if len(table):
         first = next(iter(results.values()))
         effect = display.EFFECTS[internals(first).description.effect]
@@ -55,6 +63,9 @@ def show(results: dict[str, Result]) -> None:
             table = table.drop(columns="effect")
         sections.append(display.Section("Coefficients", [line], table))
     for name, result in results.items():
+        for term, test in zip(tested, map(result.test, tested), strict=True):
+            line = f"{test.method}. {display.chi_squared(test.statistic, test.df, test.p)}"
+            sections.append(display.Section(f"{name}: test of {term}", [line]))
         _title, _data, *own = printed_sections(result)
         for section in own:
             if section.heading != "Coefficients":

@@ -40,6 +40,17 @@ def marked(
     return found
 
 
+def inherited(frame: pd.DataFrame, *sources: pd.DataFrame) -> pd.DataFrame:
+    """The table, with what is known of its columns in the tables that it was made from."""
+    owner = {name: source for source in sources for name in source.columns}
+    codes = {name: codes_of(source, name) for name, source in owner.items()}
+    found = marked(frame, codes, [name for name, source in owner.items() if is_text(source, name)])
+    found.attrs = {
+        key: own for source in sources for key, own in source.attrs.items()
+    } | found.attrs
+    return found
+
+
 def codes_of(frame: pd.DataFrame | pd.Series, name: str) -> dict[str, float]:
     """The number behind each of a column's labels; empty if it has none."""
     return dict(_record(frame.attrs.get(_KEY, "{}")).get("codes", {}).get(name, {}))

@@ -9,13 +9,13 @@ import pandas as pd
 
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns, marks
+from bayes_ic.data.assessments import positive_results
 from bayes_ic.data.dates import Clock
 from bayes_ic.data.formula import spellings
 from bayes_ic.data.formula.evaluation import Evaluator
 from bayes_ic.data.formula.parsing import Names, expression
 from bayes_ic.data.formula.tree import Call
 from bayes_ic.data.sightings import counted
-from bayes_ic.data.visits import positive_results
 from bayes_ic.errors import DataError, listed
 
 #: For each coding, its codes for right-censored, exact, left-censored and interval-censored rows.

@@ -1,7 +1,7 @@
 """The arguments that say how a table is to be read, and what kind of study made it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
 from numbers import Real
@@ -9,7 +9,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from bayes_ic.data.states import States
+from bayes_ic.data.states import States, label_of
 from bayes_ic.errors import DataError, choose
 from bayes_ic.records import record
 
@@ -28,6 +28,7 @@ def names_tests(formula: Any) -> bool:
     *("formula", "entry", "weights", "strata", "cluster", "frailty", "id", "closed", "missing"),
     *("by_group", "first_release", "sampling_weights", "sampling_strata"),
     *("cure", "cure_type", "prevalent", "right_truncation", "growth", *RATES, "states"),
+    "reference",
 )
 @dataclass(frozen=True)
 class Roles:
@@ -58,8 +59,17 @@ class Roles:
     specificity: Any = None
     #: For a model with several events.
     states: States | None = None
+    #: Columns, each with the level that comes first.
+    reference: Any = None
 
     def __post_init__(self) -> None:
+        if isinstance(self.reference, Mapping):
+            pairs = tuple((name, label_of(level)) for name, level in self.reference.items())
+            object.__setattr__(self, "reference", pairs or None)
+        elif not isinstance(self.reference, tuple | None):
+            raise ValueError(
+                f"reference is a dict, such as {{'arm': 'placebo'}}, not {self.reference!r}."
+            )
         if isinstance(self.strata, list | tuple):
             object.__setattr__(self, "strata", tuple(dict.fromkeys(self.strata)) or None)
         if isinstance(self.right_truncation, Real | date):

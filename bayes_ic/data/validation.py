@@ -22,6 +22,7 @@ from bayes_ic.data.groupings import check_groupings, group_codes
 from bayes_ic.data.kept import Kept
 from bayes_ic.data.observations import Observations, Source
 from bayes_ic.data.paths import Measurements, Paths, Pieces, link_spells, measurements, paths_layout
+from bayes_ic.data.references import check_references, with_references
 from bayes_ic.data.responses import Ends, parse_response, read_ends
 from bayes_ic.data.roles import Roles
 from bayes_ic.data.rows import Rows
@@ -91,6 +92,8 @@ def validated(
     measured = [] if paths is None else paths.covariates
     fixed = [name for name in terms.variables if name not in measured]
     cleaned = _cleaned(frame, roles, stratifiers, terms.grouping_columns, fixed)
+    if roles.reference:
+        cleaned, paths = with_references(roles, terms, cleaned, frame, paths)
     if roles.states is not None:
         ends = histories.with_states(ends, roles.states, frame, response, own_names, read)
     carried: list[str] = []
@@ -115,6 +118,7 @@ def validated(
         Design.fit, terms, codes=codes, evaluator=evaluator, stratifiers=stratifiers
     )
     design, kept, table = _table(fit_design, kept, changing, roles, stratifiers)
+    check_references(roles, design)
     if survey is not None:
         table, notes = survey.applied(table, kept.position, frame), survey.notes() + notes
 

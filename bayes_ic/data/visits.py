@@ -2,22 +2,25 @@
 
 import datetime
 from collections.abc import Sequence
-from typing import overload
+from dataclasses import replace
+from itertools import repeat
+from numbers import Real
+from typing import Any, overload
 
 import numpy as np
 import pandas as pd
 
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns, marks
+from bayes_ic.data.assessments import Assessments, coded_results, derived
 from bayes_ic.data.columns import Table
+from bayes_ic.data.covariates import lookalike_ids
 from bayes_ic.data.dates import Clock
 from bayes_ic.data.paths import Paths
 from bayes_ic.data.times import merged
 from bayes_ic.errors import DataError, DataWarning, choose, listed, warn
 from bayes_ic.progress import waiting
 
-_WORDS = dict.fromkeys(("positive", "pos", "+"), "1") | dict.fromkeys(("negative", "neg", "-"), "0")
-_WORDS |= dict.fromkeys(("unknown", "indeterminate", "equivocal", "?"), "")
 _OWN = ("left", "right", "unknown_results")
 
 
@@ -35,6 +38,12 @@ def from_visits(
     unit: str | None = ...,
     dayfirst: bool | None = ...,
     first_day: int | None = ...,
+    subjects: Table | None = ...,
+    positive: Any = ...,
+    negative: Any = ...,
+    unknown: Any = ...,
+    death: str | None = ...,
+    max_gap: float | None = ...,
 ) -> pd.DataFrame: ...
 
 
@@ -52,6 +61,12 @@ def from_visits(
     unit: str | None = ...,
     dayfirst: bool | None = ...,
     first_day: int | None = ...,
+    subjects: Table | None = ...,
+    positive: Any = ...,
+    negative: Any = ...,
+    unknown: Any = ...,
+    death: str | None = ...,
+    max_gap: float | None = ...,
 ) -> tuple[pd.DataFrame, Paths]: ...
 
 
@@ -69,6 +84,12 @@ def from_visits(
     unit: str | None = None,
     dayfirst: bool | None = None,
     first_day: int | None = None,
+    subjects: Table | None = None,
+    positive: Any = None,
+    negative: Any = None,
+    unknown: Any = None,
+    death: str | None = None,
+    max_gap: float | None = None,
 ) -> pd.DataFrame | tuple[pd.DataFrame, Paths]:
     """Turn a table with a row for each visit into one with an interval for each subject.
 
@@ -104,12 +125,27 @@ def from_visits(
         Whether 03/04/2024 is in April. It is needed only if the dates themselves do not tell.
     first_day : {0, 1}, optional
         The day number of the origin's own date. It is 0 by default, and 1 for CDISC study days.
+    subjects : DataFrame or dict, optional
+        A row for each subject, with the same id column, so that those without a visit are kept. It
+        may hold ``origin`` and ``death``. With it, a visit before the origin counts as at it.
+    positive, negative, unknown : value or list, optional
+        The codes of ``result``, in any case: such as "PD", ["CR", "PR", "SD"] and "NE". With
+        ``positive`` alone, RECIST's other codes are understood, and any more are taken as negative
+        with a warning. With ``negative`` too, any more are an error.
+    death : str, optional
+        The column with the time or the date of death, empty for the living. A death without an
+        earlier positive result is an event at that exact time.
+    max_gap : float, optional
+        An event or a death that comes more than this long after the last negative result, or after
+        the origin if there was none, is censored there.
 
     Returns
     -------
     data : DataFrame
-        The id column, ``left``, ``right``, each subject's number of ``unknown_results``, and every
-        other column that is constant within subjects.
+        The id column, ``left``, ``right``, each subject's number of ``unknown_results``, the
+        columns of ``subjects``, and every other that is constant within subjects. With any of the
+        last six arguments comes the ``reason``: "event", "death", "censored", "event after a long
+        gap", "death after a long gap", "no assessment" or "event at baseline".
     paths : Paths
         The covariates named in ``paths``. Without that argument, ``data`` is returned alone.
 
@@ -131,77 +167,104 @@ def from_visits(
     Paths of 'cd4': 5 measurements of 2 subjects
     """
     choose("reversals", reversals, ("raise", "first", "last"))
+    if not (max_gap is None or (isinstance(max_gap, Real) and max_gap > 0)):
+        raise ValueError(f"max_gap is a positive time, in the unit of the result; not {max_gap!r}.")
     frame = columns.as_frame(visits, "visits")
     measured = [paths] if isinstance(paths, str) else list(paths or [])
     if not len(frame):
         raise DataError("The visits have no rows.")
-    whose = columns.column(frame, id, "id")
-    found = columns.column(frame, result, "result")
-    start = frame[origin] if isinstance(origin, str) and origin in frame.columns else origin
-    clock = Clock(start, unit, dayfirst, first_day)
-    (when,) = merged(clock.times(columns.column(frame, time, "time")))
-    columns.refuse(frame.index, whose.isna(), f"{id!r} is missing", "Fill it in.")
-    unplaced = f"{clock.origin_in_words} is missing"
-    columns.refuse(frame.index, clock.unplaced(len(frame)), unplaced, "Fill it in.")
-    usable = (when >= 0) & np.isfinite(when)
-    columns.refuse(frame.index, ~usable, f"{time!r} is missing or negative", "Correct it.")
-    status = positive_results(found)
-    subject, ids = pd.factorize(whose)
+    for name, role in (
+        (id, "id"),
+        (result, "result"),
+        (time, "time"),
+        *zip(measured, repeat("paths")),
+    ):
+        columns.column(frame, name, role)
+    columns.refuse(frame.index, frame[id].isna(), f"{id!r} is missing", "Fill it in.")
+    people, subject = _people(frame.drop(columns=[time, result, *measured]), id, subjects)
+    status = coded_results(frame[result], positive, negative, unknown)
 
-    def extreme(which: np.ufunc, rows: np.ndarray, empty: float) -> np.ndarray:
-        """Each subject's earliest or latest time among these visits; ``empty`` if it has none."""
-        values = np.full(len(ids), empty)
-        which.at(values, subject[rows], when[rows])
-        return values
-
-    left = extreme(np.maximum, status == 0, -1.0)
-    right = extreme(np.minimum, status == 1, np.inf)
-    if (reversed_ := left >= right).any() and reversals == "raise":
-        raise DataError(
-            f"{id} {listed(ids[reversed_], 5)} has a negative result at or after a positive one. "
-            "Correct it, or choose reversals='first' (believe the positive) or 'last' (the "
-            "negative). If the test can err, model the visits as they are: "
-            f"Tests({time}, {result}), with id=, sensitivity= and specificity=."
+    def clock_for(table: pd.DataFrame) -> Clock:
+        start = table[origin] if isinstance(origin, str) and origin in table.columns else origin
+        clock = Clock(start, unit, dayfirst, first_day)
+        unplaced = f"{clock.origin_in_words} is missing"
+        columns.refuse(
+            table.index, clock.unplaced(len(table)), unplaced, "Fill it in, or leave those out."
         )
-    if reversals == "first":
-        left = extreme(np.maximum, (status == 0) & (when < right[subject]), 0.0)
-    else:
-        right = extreme(np.minimum, (status == 1) & (when > left[subject]), np.inf)
+        return clock
+
+    if subjects is not None and origin in people.columns:
+        clock_for(people)
+        frame = frame.assign(**{str(origin): people[origin].array[subject]})
+    clock, died = clock_for(frame), np.full(len(people), np.inf)
+    if death is not None:
+        dates = columns.column(people, death, "death, which needs one value for each subject,")
+        died = np.nan_to_num(clock_for(people).times(dates), nan=np.inf, posinf=np.inf)
+    when, died = merged(clock.times(frame[time]), died)
+    seen = Assessments(people[id], subject, when, status)
+    if subjects is not None:
+        seen = _from_baseline(seen, clock.start)
+    usable = ((seen.time >= 0) & (seen.time < np.inf)) | (np.isnan(when) & np.isnan(status))
+    columns.refuse(frame.index, ~usable, f"{time!r} is missing or negative", "Correct it.")
+    seen.check_deaths(died)
+    as_tests = f"Tests({time}, {result}), with id="
+    remedy = f"If the test can err, model {as_tests}, sensitivity= and specificity=."
+    left, right = seen.ends(reversals, remedy)
     if (prevalent := right == clock.start).any():
         warn(
-            f"{id} {listed(ids[prevalent], 5)} is already positive at the start. Such prevalent "
-            "cases were never at risk: leave them out of a model, and report their number. To "
-            f"model them, use Tests({time}, {result}) with id= and prevalent=True.",
+            f"{seen.named(prevalent)} is already positive at the start. Such prevalent cases were "
+            "never at risk: leave them out of a model, and report their number. To model them, use "
+            f"{as_tests} and prevalent=True.",
             DataWarning,
         )
-    unknown = np.bincount(subject[np.isnan(status)], minlength=len(ids))
-    if unknown.any():
+    if (skipped := seen.count(np.isnan(status))).any() and unknown is None:
         warn(
-            f"{unknown.sum():,} visits have an unknown result and are skipped. "
+            f"{skipped.sum():,} visits have an unknown result and are skipped. "
             "See unknown_results.",
             DataWarning,
         )
-    for name in measured:
-        columns.column(frame, name, "paths")
-    others = frame.drop(columns=[id, time, result, *measured]).groupby(subject)
-    constant = others.first().loc[:, (others.nunique() <= 1).all()]
-    if taken := [name for name in (id, *constant.columns) if name in _OWN]:
+    found = derived(left, right, died, clock.start, max_gap or np.inf)
+    found["unknown_results"] = skipped
+    if all(own is None for own in (subjects, positive, unknown, death, max_gap)):
+        del found["reason"]  # the ends say it all, and release 0.1 had no such column
+    if taken := [name for name in people if name in found]:
         raise DataError(f"The visits already have a column {listed(taken)}. Rename it.")
-    own = {id: ids, "left": np.maximum(left, 0.0), "right": right, "unknown_results": unknown}
-    data = pd.concat([pd.DataFrame(own), constant], axis=1)
-    data.attrs = frame.attrs  # the value labels
+    order = dict.fromkeys([id, *_OWN, *people.columns, *found])
+    data = people.assign(**found)[list(order)].reset_index(drop=True)
     if paths is None:
         return data
-    return data, Paths(frame[[id, *measured]].assign(**{time: when}), id, time, interpolation)
+    table = frame[[id, *measured]].assign(**{time: when})
+    dated = ~np.isnan(when) | table[measured].notna().any(axis=1)
+    return data, Paths(table[dated], id, time, interpolation)
 
 
-def positive_results(results: pd.Series) -> Array:
-    """1.0, 0.0 or NaN. Labels that are not among the known words are read by their codes."""
-    if columns.is_number(results):
-        return columns.flags(results)
-    try:
-        return columns.flags(columns.text(results).replace(_WORDS))
-    except DataError:
-        if not marks.codes_of(results, str(results.name)):
-            raise
-        return columns.flags(results)
+def _people(visits: pd.DataFrame, id: str, subjects: Table | None) -> tuple[pd.DataFrame, Array]:
+    """A row for each subject, with the visits' columns that are constant; and each visit's row."""
+    if subjects is None:
+        subject, ids = pd.factorize(visits[id])
+        people = pd.DataFrame({id: ids})
+        for doubt in lookalike_ids(people[id]):
+            warn(doubt, DataWarning)
+    else:
+        people = columns.as_frame(subjects, "subjects")
+        ids = columns.column(people, id, "For subjects, id")
+        columns.refuse(people.index, ids.isna(), f"{id!r} is missing in subjects", "Fill it in.")
+        columns.refuse_values(ids, ids.duplicated(), "is in subjects twice", "Give each one row.")
+        subject = pd.Index(ids).get_indexer(visits[id])
+        remedy = "Add them there, or leave their visits out. Both tables must spell ids alike."
+        columns.refuse_values(visits[id], subject < 0, "has ids that subjects lacks", remedy)
+    others = visits.drop(columns=people.columns, errors="ignore").groupby(subject)
+    constant = others.first().loc[:, (others.nunique() <= 1).all()].reindex(range(len(people)))
+    found = pd.concat([people, constant.set_axis(people.index)], axis=1)
+    return marks.inherited(found, visits, people), subject
+
+
+def _from_baseline(seen: Assessments, start: float) -> Assessments:
+    """A trial's screening comes before randomisation; but so does a mistyped year."""
+    if (early := seen.count(seen.time < 0)).any():
+        warn(
+            f"{early.sum():,} visits come before the origin, and are taken as at it: those of "
+            f"{seen.named(early > 0)}.",
+            DataWarning,
+        )
+    return replace(seen, time=np.where(seen.time < 0, start, seen.time))

@@ -35,6 +35,7 @@ class Shared(TypedDict, total=False):
     sensitivity: float | Prior | None
     specificity: float | Prior | None
     priors: Mapping[str, Prior | Mapping[str, Prior]] | None
+    reference: Mapping[str, Any] | None
     closed: str
     missing: str
 
@@ -146,6 +147,9 @@ _LAST = {
     "priors : dict, optional": (
         "A ``Prior`` for any of the names under Notes, on the scale of your data. They do not "
         "affect ``fit``."
+    ),
+    "reference : dict, optional": (
+        'The reference levels of categories, such as ``{"arm": "placebo"}``. By default, the first.'
     ),
     'closed : {"right", "both"}, default "right"': (
         'With "both", the event may also lie at the left end of its interval.'

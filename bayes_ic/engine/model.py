@@ -2,18 +2,21 @@
 
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import fields
-from functools import cached_property, wraps
-from typing import TYPE_CHECKING, Any, ClassVar, Unpack
+from dataclasses import fields, replace
+from functools import cached_property, partial, wraps
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Unpack, cast
+
+import pandas as pd
 
 from bayes_ic import catalogue
 from bayes_ic.catalogue import Family
-from bayes_ic.data.columns import Table
+from bayes_ic.data.columns import Table, as_frame
 from bayes_ic.data.formula.parsing import callers_names
 from bayes_ic.data.groupings import is_replicated
 from bayes_ic.data.observations import Observations
+from bayes_ic.data.paths import Paths
 from bayes_ic.data.roles import Roles, names_tests
 from bayes_ic.data.validation import observe
 from bayes_ic.engine import external, fitting, sampling
@@ -49,6 +52,13 @@ if TYPE_CHECKING:
 _USE_SAMPLE = "Use sample(), which corrects the spread of its own draws."
 
 
+class _Input(NamedTuple):
+    """What the user gave, with the columns that the model does not use."""
+
+    table: pd.DataFrame
+    paths: Paths | None
+
+
 class Model(ABC):
     """A model and its validated data. Neither ``fit`` nor ``sample`` changes it."""
 
@@ -73,7 +83,8 @@ class Model(ABC):
         columns = {field.name: given[field.name] for field in fields(Roles) if field.name in given}
         if not isinstance(data, Observations):  # a check refits data that are validated already
             roles = self._roles(Roles(formula, by_group=self._family.by_group, **columns), data)
-            data = observe(roles, data, callers_names(), given.get("paths"))
+            self._input = _Input(as_frame(data).copy(deep=False), given.get("paths"))
+            data = observe(roles, self._input.table, callers_names(), self._input.paths)
         refuse_origin(type(self), self._family, data)
         self._data: Observations = data
         self._priors = given.get("priors")
@@ -157,7 +168,7 @@ class Model(ABC):
         n_boot : int, optional
             The number of bootstrap resamples, 200 by default. Giving it asks for the bootstrap.
         random_seed : int or numpy.random.Generator, optional
-            Makes any resampling repeatable, whatever the number of jobs.
+            Makes any resampling or imputation repeatable, whatever the number of jobs.
         n_jobs : int, optional
             The number of joblib workers for the bootstrap.
         progressbar : bool, default True
@@ -186,7 +197,10 @@ class Model(ABC):
         check_groups(self._data, se in ("robust", "bootstrap") or n_boot is not None)
         model = self._for_method(method)
         estimator = model._estimator(method)  # noqa: SLF001
-        known = inspect.signature(estimator).parameters
+        known = list(inspect.signature(estimator).parameters)
+        if "random_seed" in known:
+            known.remove("random_seed")
+            estimator = partial(estimator, random_seed)
         if unknown := [name for name in options if name not in known]:
             raise ValueError(
                 f"fit({method!r}) has no option {listed(unknown)}. "
@@ -371,7 +385,7 @@ class Model(ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """What is pickled. The posterior's description holds functions, and is built anew."""
-        return {name: value for name, value in vars(self).items() if name != "_setup"}
+        return {name: own for name, own in vars(self).items() if name not in ("_setup", "_input")}
 
     def __repr__(self) -> str:
         heading = f"{self._description.title}: {self.formula}"
@@ -383,8 +397,30 @@ def posterior_setup(model: Model) -> PosteriorSetup:
     return model._setup  # noqa: SLF001
 
 
-def roles_of(model: Model) -> Roles:
-    return model._data.roles  # noqa: SLF001
+def data_of(model: Model) -> Observations:
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"Give a model such as bi.CoxPH(formula, data), not a {type(model).__name__}: it is "
+            "to be fitted in several ways."
+        )
+    return model._data  # noqa: SLF001
+
+
+def given_table(model: Model) -> pd.DataFrame:
+    if "_input" not in vars(model):
+        raise ValueError("A pickled model keeps only the columns that it uses. Build it again.")
+    return model._input.table  # noqa: SLF001
+
+
+def with_more_terms(model: Model, added: Mapping[str, pd.Series]) -> Model:
+    """The same model, with these columns in its table and in its formula."""
+    table, paths = model._input  # noqa: SLF001
+    formula = " + ".join([model.formula, *(f"`{name}`" for name in added)])
+    table = table.assign(**{name: own.to_numpy() for name, own in added.items()})
+    data = observe(replace(data_of(model).roles, formula=formula), table, callers_names(), paths)
+    about = model._description  # noqa: SLF001
+    build = next(own for own in type(model).__mro__ if own in catalogue.FAMILIES.values())
+    return cast(Model, build(formula, data, **about.arguments))
 
 
 def baseline_of(model: Model, priors: PriorChoices | None) -> Baseline:

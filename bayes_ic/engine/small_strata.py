@@ -13,7 +13,6 @@ from bayes_ic.inference.newton import FitFailure
 from bayes_ic.inference.survey import effective_count
 from bayes_ic.npmle.pairs import PairedOrders
 from bayes_ic.npmle.problem import StepModel, StepProblem, on_steps
-from bayes_ic.npmle.solver import Solution, feasible, rough_start, solve
 from bayes_ic.terms.linear import leading_coefficients
 
 #: In simulations, coefficients are too large by about this share over the events in a stratum.
@@ -59,11 +58,6 @@ def crowded_warning(data: Observations) -> str:
     )
 
 
-def _held(problem: StepProblem, beta: Array) -> Solution:
-    start = feasible(problem.likelihood, rough_start(problem.likelihood))
-    return solve(problem.likelihood, beta, start, hold_beta=True)
-
-
 def stratified_estimate(model: StepModel, data: Observations, correct: bool | None) -> Estimate:
     """The NPMLE, or in its place the estimate from the orders within strata."""
     rows, problem = data.rows, model.problem(data.rows)
@@ -92,14 +86,14 @@ def stratified_estimate(model: StepModel, data: Observations, correct: bool | No
 def _by_orders(problem: StepProblem, data: Observations, plain: Estimate) -> Estimate:
     model, rows, terms = problem.model, problem.rows, plain.interpretation.coefficients
     orders, beta = PairedOrders.of(model, rows).solved()
-    found, covariance = _held(problem, beta), orders.covariance(beta)
+    found, covariance = problem.holding(beta), orders.covariance(beta)
     estimate = step_estimate(problem, found, terms)
     curves, theta = problem.curves(found.at)
     errors = InformationErrors(theta, curves, covariance, found.at.system(found.active))
 
     def refit(drawn: Rows) -> Array:
         again = model.problem(drawn)
-        own = again.curves(_held(again, PairedOrders.of(model, drawn).solved()[1]).at)
+        own = again.curves(again.holding(PairedOrders.of(model, drawn).solved()[1]).at)
         return on_steps(curves, *own, len(beta))
 
     estimate.interpretation.notes.append(

@@ -4,14 +4,16 @@ Under AFT, covariates stretch time. PH multiplies the baseline's hazard by exp(x
 odds of an event; for those two the baseline is the curve at the covariates' means.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Unpack
 
 import numpy as np
 
+from bayes_ic.arrays import Array
 from bayes_ic.catalogue import OUTCOMES, SURVEY, USUAL, Family, Nesting
 from bayes_ic.data.columns import Table
-from bayes_ic.data.rows import Rows
+from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.engine.arguments import Shared
 from bayes_ic.engine.baselines import by_stratum, stratum_names
 from bayes_ic.engine.estimates import Estimate
@@ -24,7 +26,7 @@ from bayes_ic.inference.newton import Maximum, maximise
 from bayes_ic.parameters.priors import Prior, PriorChoices, is_positive
 from bayes_ic.parameters.reported import Reported, each_of, single
 from bayes_ic.results.fitted import Description, Fitted
-from bayes_ic.terms.linear import at_zero
+from bayes_ic.terms.linear import BETA, at_zero
 
 _SPELLINGS = {"generalisedgamma": "gengamma", "generalizedgamma": "gengamma"}
 _EFFECTS = {
@@ -197,3 +199,23 @@ class Parametric(Model):
 
     def _posterior(self, priors: PriorChoices) -> PosteriorSetup:
         return self._specify(priors).posterior()
+
+
+def best_baseline(model: Parametric, rows: Rows) -> Callable[[Array, Array, Array], Array]:
+    """From coefficients, strata and times to the cumulative hazard of the law that fits best."""
+    whole = model._specify(None)  # noqa: SLF001
+    objective, theta = whole.objective(rows), whole.start.copy()
+    place = whole.regression.places[BETA]
+    held = np.full(len(theta), 1e-4)  # which keeps a stratum without events finite
+    held[place] = 1e12
+
+    def totals(beta: Array, stratum: Array, times: Array) -> Array:
+        theta[place] = beta
+        theta[:] = maximise(objective, theta, held, theta * (held > 1), tolerance=1e-6).theta
+        typical = Subjects(np.zeros((len(times), len(beta))), stratum)
+        with np.errstate(divide="ignore"):
+            return whole.regression.cumulative_hazard(
+                theta[None], typical, times[None, :, None]
+            ).ravel()
+
+    return totals

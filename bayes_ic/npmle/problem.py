@@ -77,6 +77,11 @@ class StepProblem:
         start = feasible(self.likelihood, rough_start(self.likelihood))
         return solve(self.likelihood, np.zeros(rows.x.shape[1]), start, tolerance=tolerance)
 
+    def holding(self, beta: Array) -> Solution:
+        """The best baseline for these coefficients."""
+        start = feasible(self.likelihood, rough_start(self.likelihood))
+        return solve(self.likelihood, beta, start, hold_beta=True)
+
     def increments(self, at: Evaluated) -> Array:
         """The increments on all the candidates."""
         found = np.where(self.infinite, np.inf, 0.0)

@@ -11,6 +11,7 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.path import Path
 
 from bayes_ic.plots import legends, style
+from bayes_ic.plots.at_risk import draw_at_risk, ticks_of
 from bayes_ic.plots.look import Curve, Look
 
 #: The opacity of a line, and of its band, where the data do not inform it.
@@ -27,6 +28,7 @@ def draw_curves(
         _layer(one, curves, ylabel, look)
         seen = style.drawn(one, ylabel)
         set_limits(one, seen.artists, ylabel)
+        _add_numbers(one, curves, look)
         legends.below(one, *_key(seen, groups=True))
         return one
     return draw_panels(ax, [(curve.group, [curve]) for curve in curves], ylabel, look)
@@ -42,8 +44,17 @@ def draw_panels(
     drawn = [style.drawn(panel, ylabel).artists for panel in panels]
     for panel, own in zip(panels, drawn, strict=True):
         set_limits(panel, [one for some in drawn for one in some] if share else own, ylabel)
+    for panel, (_, curves) in zip(panels, each, strict=True):
+        _add_numbers(panel, curves, look)
     legends.of_panels(panels, *_key(style.drawn(panels[0], ylabel), groups=len(each[0][1]) > 1))
     return panels
+
+
+def _add_numbers(ax: Axes, curves: list[Curve], look: Look) -> None:
+    if look.at_risk is not None:
+        times = np.array(look.at_risk) if look.at_risk else ticks_of(ax)
+        counts = np.array([own.at_risk(times) for own in curves if own.at_risk is not None])
+        draw_at_risk(ax, [own.group for own in curves], times, counts)
 
 
 def _layer(ax: Axes, curves: list[Curve], ylabel: str, look: Look) -> None:

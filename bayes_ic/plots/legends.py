@@ -13,6 +13,8 @@ from bayes_ic.plots.style import literal
 _AXIS_HEIGHT = 34
 #: Where each Axes lay before it made room for its legend.
 _PLACES: WeakKeyDictionary[Axes, Bbox] = WeakKeyDictionary()
+#: How far down each one's legend begins, if something else lies between.
+_DEPTHS: WeakKeyDictionary[Axes, float] = WeakKeyDictionary()
 
 
 def legend(owner: Any, handles: list[Any], labels: list[str], **options: Any) -> Any:
@@ -24,10 +26,19 @@ def legend(owner: Any, handles: list[Any], labels: list[str], **options: Any) ->
     return made
 
 
+def make_room(ax: Axes, height: float) -> float:
+    """Keep so many points under the horizontal axis free, and say how far down they begin."""
+    if ax in _DEPTHS:
+        raise ValueError("These axes have their numbers at risk already. Give at_risk once.")
+    _DEPTHS[ax] = _AXIS_HEIGHT + height
+    return _AXIS_HEIGHT
+
+
 def below(ax: Axes, handles: list[Any], labels: list[str]) -> None:
     """Under the horizontal axis, in as many columns as fit."""
     figure: Any = ax.get_figure(root=True)
-    under = offset_copy(ax.transAxes, figure, y=-_AXIS_HEIGHT, units="points")
+    depth = _DEPTHS.get(ax, _AXIS_HEIGHT)
+    under = offset_copy(ax.transAxes, figure, y=-depth, units="points")
     place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "bbox_transform": under}
     for rows in range(math.ceil(len(labels) / 4), len(labels) + 1):
         columns = math.ceil(len(labels) / rows)
@@ -36,7 +47,8 @@ def below(ax: Axes, handles: list[Any], labels: list[str]) -> None:
             break
     if figure.get_layout_engine() is None:  # then nothing else will make room for it
         whole = _PLACES.setdefault(ax, ax.get_position())
-        share = min((box.height + 0.1 * figure.dpi) / figure.bbox.height, whole.height / 2)
+        needed = box.height + (0.1 + (depth - _AXIS_HEIGHT) / 72) * figure.dpi
+        share = min(needed / figure.bbox.height, whole.height / 2)
         ax.set_position((whole.x0, whole.y0 + share, whole.width, whole.height - share))
         ax.set_in_layout(True)
 

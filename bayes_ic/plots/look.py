@@ -1,6 +1,6 @@
 """What a plot of curves is given, as plain data that need no matplotlib."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,6 +23,8 @@ class Curve:
     informed: tuple[float, ...] = (-np.inf, np.inf)
     #: Where a step curve may lie anywhere: rows of two times and two heights.
     boxes: Array = field(default_factory=lambda: np.empty((0, 4)))
+    #: From times to the numbers of its subjects who are followed, and of their events.
+    at_risk: Callable[[Array], Array] | None = None
 
     @property
     def is_informed(self) -> Array:
@@ -38,6 +40,8 @@ class Look:
     panels: bool = False
     #: The axes that are logarithmic: "", "x", "y" or "xy".
     log: str = ""
+    #: The times of any numbers at risk; empty for those of the axis's ticks.
+    at_risk: list[float] | None = None
 
     @classmethod
     def of(

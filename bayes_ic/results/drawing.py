@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -16,6 +17,7 @@ from bayes_ic.data.observations import Observations
 from bayes_ic.errors import DataError
 from bayes_ic.plots.look import Curve, Look
 from bayes_ic.results import draws, groups
+from bayes_ic.results.at_risk import numbers_at_risk
 from bayes_ic.results.display import EFFECTS
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.forecaster import Forecaster
@@ -62,6 +64,8 @@ def plot_curves(
     look = replace(look, label=", ".join([look.label, *_conditions(each[0], kind)]))
     ylabel = "Hazard ratio" if kind == "hazard_ratio" else QUANTITIES[kind].label
     drawn = [("".join(own.label.values()), _curves(own, kind, times, look)) for own in each]
+    if look.at_risk is not None:
+        drawn = [(title, _with_numbers(source, case, own)) for title, own in drawn]
     if len(drawn) == 1:
         found: Any = draw_curves(ax, drawn[0][1], ylabel, look)
         if drawn[0][0] and not isinstance(found, list):
@@ -74,6 +78,13 @@ def plot_curves(
         if _is_from_onset(own):
             panel.set_xlabel("Time since onset")
     return found
+
+
+def _with_numbers(source: Forecaster, case: Scenario, curves: list[Curve]) -> list[Curve]:
+    """A curve's subjects are those with the values that its name shows."""
+    named = case.shown[groups.naming_columns(source.described.data, case.shown)]
+    count = partial(numbers_at_risk, source.members)
+    return [replace(own, at_risk=partial(count, named.iloc[[at]])) for at, own in enumerate(curves)]
 
 
 def _is_from_onset(case: Scenario) -> bool:

@@ -42,12 +42,17 @@ def _values(data: Observations, name: str) -> list[object]:
     return distinct.sort_values().tolist() if len(distinct) <= _FEW else []
 
 
+def naming_columns(data: Observations, shown: pd.DataFrame) -> list[str]:
+    """Those in which the rows differ; or for one row, those that make the data's groups."""
+    usual = [
+        str(name) for name in dict.fromkeys([grouping(data), *data.stratifiers]) if name in shown
+    ]
+    return list(shown.columns[_differs(shown)]) or usual
+
+
 def names_and_colours(data: Observations, shown: pd.DataFrame) -> tuple[list[str], list[int]]:
     """A colour is a place in the palette, which a group's values in the data decide; or else -1."""
-    if not (named := list(shown.columns[_differs(shown)])):
-        named = [
-            name for name in dict.fromkeys([grouping(data), *data.stratifiers]) if name in shown
-        ]
+    named = naming_columns(data, shown)
     colours, known = np.zeros(len(shown), dtype=int), np.ones(len(shown), dtype=bool)
     for name in sorted(named):
         values = _values(data, name)

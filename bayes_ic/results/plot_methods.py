@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -10,12 +11,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from bayes_ic.data.columns import Table
+from bayes_ic.data.newdata import check_setting
 from bayes_ic.errors import DataError, choose
 from bayes_ic.plots.look import Look
 from bayes_ic.results import display, drawing, draws, groups, term_effects
+from bayes_ic.results.at_risk import checked_times, numbers_at_risk
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.forecaster import Forecaster
+from bayes_ic.results.predictions import beside
 from bayes_ic.results.quantities import QUANTITIES, SHARES, asked
 from bayes_ic.results.scenarios import NewData, Options, for_quantity
 
@@ -81,6 +85,7 @@ class PlotMethods(ABC):
         log: str | None = None,
         term: str | None = None,
         reference: Any = None,
+        at_risk: bool | Sequence[float] = False,
         **options: Unpack[Options],
     ) -> Any:
         """Plot predicted curves with their bands, the coefficients, or other effects.
@@ -112,6 +117,10 @@ class PlotMethods(ABC):
         term, reference : optional
             For "partial_effect", as that method takes them. ``term`` may be left out if the
             formula has one smooth, or one covariate.
+        at_risk : bool or sequence of float, default False
+            For "survival" and "cumulative_hazard": write the numbers of ``at_risk`` under the axis,
+            at its ticks or at these times. A curve's subjects are those with the values that its
+            name shows.
         $options
 
         Returns
@@ -130,6 +139,10 @@ class PlotMethods(ABC):
         """
         choose("kind", kind, (*drawing.CURVES, "forest", "bootstrap", "states", *_EFFECTS))
         look = Look.of(self._label if label is None else label, level, lines, panels, log)
+        if at_risk is not False:
+            if kind not in ("survival", "cumulative_hazard"):
+                raise ValueError("at_risk is for plot('survival') and plot('cumulative_hazard').")
+            look = replace(look, at_risk=[] if at_risk is True else [*checked_times(at_risk)])
         if kind == "partial_effect":
             if times is not None or lines or options:
                 raise ValueError("A partial effect is the same at all times, and has no lines.")
@@ -152,6 +165,47 @@ class PlotMethods(ABC):
                 ax, self.random_effects(look.levels[0]), effect, look.levels[0]
             )
         return self._plot_forest(ax, look) if kind == "forest" else self._plot_resamples(ax)
+
+    @with_shared_text
+    def at_risk(self, newdata: Table | None = None, times: ArrayLike = 0) -> pd.DataFrame:
+        """Count the subjects who are still followed at some times, and the events found by then.
+
+        An event in (left, right] is found at ``right``, and its subject is followed until just
+        before then, though the event may have happened already. Any other subject is followed
+        until its exact or censoring time, inclusive. Sampling weights have no part.
+
+        Parameters
+        ----------
+        newdata : dict or DataFrame, optional
+            A row for each group, with the values that its subjects have. By default, the groups of
+            ``plot``.
+        times : float or sequence of float, default 0
+            When to count.
+
+        Returns
+        -------
+        DataFrame
+            The groups' values, ``time``, ``followed`` and ``events``.
+
+        Examples
+        --------
+        $example_fit
+        >>> fit.at_risk(times=24)
+          treatment  time  followed  events
+        0        RT  24.0        32      10
+        1       RCT  24.0        22      20
+        """
+        source, at = self._forecaster, checked_times(times)
+        if newdata is None:
+            shown = drawing.plotted_rows(source)
+            shown = shown[groups.naming_columns(source.described.data, shown)]
+        else:
+            shown = check_setting(source.described.data, newdata, "newdata")
+        each = range(len(shown))
+        counts = np.vstack([numbers_at_risk(source.members, shown.iloc[[own]], at) for own in each])
+        table = pd.DataFrame(counts, columns=["followed", "events"])
+        table.insert(0, "time", np.tile(at, len(shown)))
+        return beside(shown.iloc[np.repeat(each, len(at))], table)
 
     def _plot_partial_effect(
         self, term: str | None, reference: Any, newdata: Any, ax: Any, look: Look

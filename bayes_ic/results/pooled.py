@@ -85,6 +85,10 @@ class Pooled(Result):
         check_level(level)
         return self._pooled_table(list(map(rows, self._forecaster.members)), level)
 
+    def _require_estimates(self, terms: list[str]) -> None:
+        if lost := [name for name in terms if name not in self._agreement.coefficients]:
+            raise ValueError(f"{listed(lost)} cannot be pooled. {UNSETTLED}")
+
     @abstractmethod
     def _pooled_table(self, each: list[ReportedTable], level: float) -> pd.DataFrame: ...
 

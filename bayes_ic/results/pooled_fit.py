@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayes_ic.arrays import Array
 from bayes_ic.inference.survey import degrees_of_freedom
@@ -12,9 +13,10 @@ from bayes_ic.parameters.reported import ReportedTable
 from bayes_ic.records import record
 from bayes_ic.results.display import Section
 from bayes_ic.results.fit import Fit
+from bayes_ic.results.joint import rows_of, wald_statistic
 from bayes_ic.results.pooled import POOLED_FIELDS, Pooled
 from bayes_ic.results.result import effect_table, internals
-from bayes_ic.results.rubin import Combined
+from bayes_ic.results.rubin import Combined, degrees
 from bayes_ic.results.spreads import fitted_spreads
 
 
@@ -78,6 +80,17 @@ class PooledFit(Pooled):
         count, centred, index = len(estimates), estimates - estimates.mean(axis=0), self.coef.index
         between = centred.T @ centred / (count - 1)
         return pd.DataFrame(within.mean(axis=0) + (1 + 1 / count) * between, index, index)
+
+    def _joint(self, terms: list[str]) -> tuple[float, int, float, str]:
+        """Li, Raghunathan and Rubin's, with the df of ``summary`` extended to several terms."""
+        estimates, each = self._moments([rows_of(own, terms) for own in self._forecaster.members])
+        (count, df), within = estimates.shape, each.mean(axis=0)
+        plain = wald_statistic(estimates.mean(axis=0), within)
+        between = np.atleast_2d(np.cov(estimates, rowvar=False))
+        added = (1 + 1 / count) * np.trace(np.linalg.solve(within, between)) / df
+        below = degrees(added / (1 + added), df * (count - 1), self._complete_df)
+        p = special.fdtrc(df, below, plain / (1 + added) / df)
+        return plain / (1 + added), df, float(p), "Pooled Wald test, by an F distribution"
 
     def _pooled_table(self, each: list[ReportedTable], level: float) -> pd.DataFrame:
         rows, (estimates, within) = each[0], self._moments(each)

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from bayes_ic.parameters.reported import ReportedTable
 from bayes_ic.records import record
 from bayes_ic.results.display import Section
 from bayes_ic.results.docstrings import with_shared_text
+from bayes_ic.results.joint import FROM_DRAWS, rows_of, wald_statistic
 from bayes_ic.results.pooled import POOLED_FIELDS, UNSETTLED, Pooled, gathered
 from bayes_ic.results.posterior import Posterior
 from bayes_ic.results.result import effect_table
@@ -86,6 +88,12 @@ class PooledPosterior(Pooled):
         return float(
             np.mean([own.probability(term, ratio_below, ratio_above) for own in self.results])
         )
+
+    def _joint(self, terms: list[str]) -> tuple[float, int, float, str]:
+        members = self._forecaster.members
+        values = np.vstack([rows_of(own, terms)(own.posterior.draws) for own in members])
+        statistic = wald_statistic(values.mean(axis=0), np.atleast_2d(np.cov(values, rowvar=False)))
+        return statistic, len(terms), float(special.chdtrc(len(terms), statistic)), FROM_DRAWS
 
     def _spreads(self, level: float) -> pd.DataFrame:
         return self._pooled_table(list(map(Correlations.of, self._forecaster.members)), level)

@@ -21,6 +21,7 @@ from bayes_ic.records import record
 from bayes_ic.results import inference_data, loo
 from bayes_ic.results.display import Section
 from bayes_ic.results.docstrings import with_shared_text
+from bayes_ic.results.joint import one_coefficient
 from bayes_ic.results.result import Result, effect_table
 from bayes_ic.results.spreads import Correlations
 from bayes_ic.results.uncertainty import check_level, quantiles
@@ -194,11 +195,7 @@ class Posterior(Result):
         >>> round(post.probability("treatment", ratio_below=0.8), 1)
         1.0
         """
-        terms, design = self._fitted.interpretation.coefficients, self._fitted.data.design
-        own = [design.names[at] for at in design.own_columns().get(term, [])]
-        own = own or [name for name in terms.names if name.startswith(f"{term}[T.")]
-        name = own[0] if len(own) == 1 and term not in terms.names else term
-        choose("term", name if name in terms.names else term, terms.names)
+        terms, name = self._fitted.interpretation.coefficients, one_coefficient(self._fitted, term)
         bounds = [bound for bound in (ratio_above, ratio_below) if bound is not None]
         if not bounds or not all(isinstance(bound, Real) and bound > 0 for bound in bounds):
             raise ValueError("Give ratio_below, ratio_above or both, as positive ratios, not logs.")

@@ -10,6 +10,14 @@ from bayes_ic.errors import ConvergenceWarning, warn
 from bayes_ic.results.uncertainty import Band, critical
 
 
+def degrees(share: Array, between_df: int, complete_df: float) -> Array:
+    """Barnard and Rubin's degrees of freedom, if imputation adds this ``share`` of a variance."""
+    observed = (1 - 2 / (complete_df + 3)) * complete_df * (1 - share)
+    # Their formula falls to 0 when nothing varies within the tables, as for a step curve at 0 or 1.
+    # Two tables already give the variance between them 1.
+    return np.asarray(np.maximum(1 / (share**2 / between_df + 1 / observed), 1.0))
+
+
 @dataclass(frozen=True)
 class Combined:
     r"""The mean of m estimates, with its variance :math:`T = W + (1 + 1/m) B`.
@@ -25,16 +33,12 @@ class Combined:
 
     @classmethod
     def of(cls, estimates: Array, variances: Array, complete_df: float) -> "Combined":
-        """The degrees of freedom are Barnard and Rubin's."""
         count = len(estimates)
         with np.errstate(all="ignore"):
             added = (1 + 1 / count) * estimates.var(axis=0, ddof=1)
             total = variances.mean(axis=0) + added
             share = np.where(total == 0, 0.0, added / total)
-            observed = (1 - 2 / (complete_df + 3)) * complete_df * (1 - share)
-            # Their formula falls to 0 when nothing varies within the tables, as for a step curve
-            # at 0 or 1. Two tables already give the variance between them 1.
-            df = np.maximum(1 / (share**2 / (count - 1) + 1 / observed), 1.0)
+            df = degrees(share, count - 1, complete_df)
             return cls(estimates.mean(axis=0), np.sqrt(total), share, df)
 
     @property

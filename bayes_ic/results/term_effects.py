@@ -160,25 +160,30 @@ def differences(
     return ReportedTable(names, matrix[:, :width], known, np.zeros(len(change), dtype=bool))
 
 
+def tested_bends(fitted: Fitted) -> dict[str, tuple[float, Array]]:
+    """Each smooth's edf; and in theta its line and gentlest bends, as many as that allows."""
+    found = {}
+    for part, data in ({MAIN: fitted.data} | fitted.data.parts).items():
+        for smooth in data.design.extras.smooths:
+            name, (seen, weight) = block_name(part, smooth.name), data.rows.experienced()
+            place = smooth_places(fitted.regression)[name]
+            # A level's own constant is no part of its shape.
+            line, wiggles = np.split(np.eye(place.stop)[place], [smooth.constant, smooth.free])[1:]
+            values = seen.x[:, smooth.columns[smooth.free :]]
+            gentlest = np.linalg.eigh((values.T * weight) @ values)[1].T[::-1]
+            edf = fitted.interpretation.edf[name] - smooth.constant
+            count = max(1, int(np.ceil(edf - 0.05)))
+            found[name] = edf, np.vstack([line, gentlest @ wiggles])[:count]
+    return found
+
+
 def smooth_tests(fitted: Fitted) -> pd.DataFrame:
-    """Wald's test of each curve's line and gentlest bends, as many as it is free to have."""
+    """Wald's test of those."""
     rows, errors, found = fitted.data.rows, fitted.uncertainty, {}
-    smooths = {
-        block_name(part, smooth.name): (data, smooth)
-        for part, data in ({MAIN: fitted.data} | fitted.data.parts).items()
-        for smooth in data.design.extras.smooths
-    }
-    for name, (data, smooth) in smooths.items():
-        (seen, weight), place = data.rows.experienced(), smooth_places(fitted.regression)[name]
-        # A level's own constant is no part of its shape.
-        line, wiggles = np.split(np.eye(place.stop)[place], [smooth.constant, smooth.free])[1:]
-        values = seen.x[:, smooth.columns[smooth.free :]]
-        gentlest = np.linalg.eigh((values.T * weight) @ values)[1].T[::-1]
-        edf = fitted.interpretation.edf[name] - smooth.constant
-        tested = np.vstack([line, gentlest @ wiggles])[: max(1, int(np.ceil(edf - 0.05)))]
+    for name, (edf, tested) in tested_bends(fitted).items():
         df, statistic = len(tested), np.nan
         if np.isfinite(covariance := errors.covariance(tested)).all():
-            sizes = tested @ errors.theta[: place.stop]
+            sizes = tested @ errors.theta[: tested.shape[1]]
             statistic = sizes @ np.linalg.lstsq(covariance, sizes)[0]
         if rows.survey is None:
             p = special.chdtrc(df, statistic)

@@ -1,7 +1,7 @@
 """What every result says of its terms: a covariate's effect, its smooths, and its groups."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from bayes_ic.data.columns import Table
 from bayes_ic.parameters.reported import ReportedTable
-from bayes_ic.results import term_effects
+from bayes_ic.results import joint, term_effects
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.forecaster import Forecaster
@@ -78,6 +78,81 @@ class TermMethods(ABC):
         shown, base = term_effects.settings(self._forecaster, term, at, reference, newdata)
         table = self._table_of(lambda own: term_effects.differences(own, term, shown, base), level)
         return beside(shown, table[EFFECT_COLUMNS].reset_index(drop=True))
+
+    def _joint(self, terms: list[str]) -> tuple[float, int, float, str]:
+        """The statistic, its df, the p-value and the test's name."""
+        return joint.wald_test(self._fitted, joint.rows_of(self._fitted, terms))
+
+    def _require_estimates(self, terms: list[str]) -> None:
+        """A pooled result may have none for some."""
+        return
+
+    @with_shared_text
+    def test(self, terms: str | Sequence[str]) -> joint.JointTest:
+        r"""Test whether several coefficients are all zero.
+
+        .. math:: \hat\beta^\top V^{-1} \hat\beta \sim \chi^2_d
+
+        Here :math:`V` is the covariance of the :math:`d` coefficients, of whichever kind the
+        standard errors are. For a posterior, the mean and covariance are those of the draws, and p
+        is about the probability of values that are less likely than zero. Sampling designs and
+        pooled fits use an F distribution.
+
+        Parameters
+        ----------
+        terms : str or list of str
+            Coefficients, terms of the formula such as "arm:sex", or columns. A column means every
+            term that uses it, with its interactions and smooths, in all of the model's parts;
+            "cure: arm" means those of one part.
+
+        Returns
+        -------
+        JointTest
+            With ``statistic``, ``df``, ``p``, ``terms`` and ``method``.
+
+        Examples
+        --------
+        >>> import bayes_ic as bi
+        >>> data = bi.datasets.load("veteran")
+        >>> test = bi.CoxPH("Interval(left, right) ~ karno + celltype", data).fit().test("celltype")
+        >>> round(test.statistic, 1), test.df
+        (17.1, 3)
+        """
+        described = self._forecaster.described
+        found = joint.terms_named(described, [terms] if isinstance(terms, str) else list(terms))
+        self._require_estimates(found)
+        statistic, df, p, method = self._joint(found)
+        averaged = described.interpretation.averaged
+        shown = [name + " (average)" * (name in averaged) for name in found]
+        return joint.JointTest(statistic, df, p, shown, method)
+
+    @with_shared_text
+    def combination(self, weights: Mapping[str, float], level: float = 0.95) -> pd.DataFrame:
+        """Estimate a weighted sum of coefficients, such as one level against another.
+
+        Parameters
+        ----------
+        weights : dict
+            By coefficient, or by a column that has only one. ``{"age": 10}`` is the effect of ten
+            years, and ``{"arm[T.b]": 1, "arm[T.c]": -1}`` compares b with c.
+        $level
+
+        Returns
+        -------
+        DataFrame
+            One row, with the columns of ``summary``.
+
+        Examples
+        --------
+        $example_fit
+        >>> fit.combination({"treatment": -1})[["ratio", "ratio_lower", "ratio_upper"]].round(2)
+                            ratio  ratio_lower  ratio_upper
+        term
+        - treatment[T.RCT]   1.76         1.25         2.48
+        """
+        found = joint.weights_by_term(self._forecaster.described, weights)
+        self._require_estimates(list(found))
+        return self._table_of(lambda own: joint.weighted_sum(own, found), level).rename_axis("term")
 
     def smooths(self) -> pd.DataFrame:
         """Tabulate each smooth's effective degrees of freedom, and test whether it is flat.

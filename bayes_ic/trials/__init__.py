@@ -1,0 +1,1 @@
+"""What a trial's report needs beside the fit: subgroups, conventional analyses, tables, power."""

@@ -1,0 +1,90 @@
+"""A table of text as Word, LaTeX, HTML or Markdown. In each, the text stays text."""
+
+import html
+import io
+import re
+
+import pandas as pd
+from pylatexenc.latexencode import unicode_to_latex
+from tabulate import tabulate
+
+
+def _written(cells: pd.DataFrame, style: str) -> str:
+    return tabulate(cells.to_numpy().tolist(), list(cells.columns), style, disable_numparse=True)
+
+
+def as_text(cells: pd.DataFrame, title: str, notes: list[str]) -> str:
+    return "\n".join(filter(None, [title, _written(cells, "simple"), *notes]))
+
+
+def _markdown_text(text: str) -> str:
+    return re.sub(r"([\\`*_\[\]<>|&$~#])", r"\\\1", text)
+
+
+def as_markdown(cells: pd.DataFrame, title: str, notes: list[str]) -> str:
+    table = _written(cells.map(_markdown_text).rename(columns=_markdown_text), "pipe")
+    heading = [f"**{_markdown_text(title)}**"] if title else []
+    return "\n\n".join([*heading, table, *(f"*{_markdown_text(own)}*" for own in notes)]) + "\n"
+
+
+def as_html(cells: pd.DataFrame, title: str, notes: list[str]) -> str:
+    heading = f"<p><strong>{html.escape(title)}</strong></p>" if title else ""
+    table = cells.to_html(index=False, border=0, justify="left", escape=True)
+    below = f"<p><small>{'<br>'.join(map(html.escape, notes))}</small></p>"
+    # The classes keep a notebook's MathJax away from dollar signs in users' names.
+    return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{table}{below}</div>'
+
+
+def as_page(cells: pd.DataFrame, title: str, notes: list[str]) -> str:
+    look = (
+        "body{font-family:sans-serif}table{border-collapse:collapse;border-block:2px solid}"
+        "th{border-bottom:1px solid}th,td{padding:.2em .7em}"
+    )
+    head = (
+        f'<meta charset="utf-8"><title>{html.escape(title or "Table")}</title><style>{look}</style>'
+    )
+    return f"<!doctype html>\n{head}\n{as_html(cells, title, notes)}\n"
+
+
+def _latex_text(text: str) -> str:
+    """The braces keep a leading bracket or star from being read as part of the line's end."""
+    plain = unicode_to_latex(text, unknown_char_warning=False).replace("|", r"\textbar{}")
+    return "{}" + plain if plain[:1] in ("[", "*") else str(plain)
+
+
+def as_latex(cells: pd.DataFrame, title: str, notes: list[str]) -> str:
+    table = _written(cells.map(_latex_text).rename(columns=_latex_text), "latex_raw")
+    caption = [rf"\caption{{{_latex_text(title)}}}"] if title else []
+    below = [rf"\par\smallskip{{\footnotesize {_latex_text(own)}}}" for own in notes]
+    return "\n".join([r"\begin{table}", *caption, r"\small", table, *below, r"\end{table}", ""])
+
+
+def as_word(cells: pd.DataFrame, title: str, notes: list[str]) -> bytes:
+    import docx
+    from docx.enum.section import WD_ORIENT
+    from docx.shared import Emu, Inches, Pt, RGBColor
+
+    document, texts = docx.Document(), [list(cells.columns), *cells.to_numpy().tolist()]
+    document.core_properties.author = document.core_properties.comments = ""
+    document.styles["Normal"].font.size = Pt(9)
+    letters = [
+        max(*map(len, own[1:]), *map(len, own[0].split()), len(own[0]) // 2, 3) + 3
+        for own in zip(*texts, strict=True)
+    ]
+    page = document.sections[0]
+    page.left_margin = page.right_margin = Inches(1)
+    if sum(letters) > 105:
+        page.orientation = WD_ORIENT.LANDSCAPE
+        page.page_width, page.page_height = page.page_height, page.page_width
+    if title:
+        document.add_paragraph().add_run(title).bold = True
+    table = document.add_table(len(texts), len(letters), "Light Shading")
+    table.style.font.color.rgb, table.autofit = RGBColor(0, 0, 0), False
+    room = (page.page_width or 0) - Inches(2)
+    for column, count, own in zip(table.columns, letters, zip(*texts, strict=True), strict=True):
+        column.width = width = Emu(room * count // sum(letters))
+        for cell, text in zip(column.cells, own, strict=True):
+            cell.text, cell.width = text, width
+    document.add_paragraph("\n".join(notes)).paragraph_format.space_before = Pt(6)
+    document.save(file := io.BytesIO())
+    return file.getvalue()
