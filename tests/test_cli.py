@@ -325,3 +325,28 @@ def test_the_report_has_the_checks_unless_they_are_declined(run, tmp_path, flag)
     assert status == 0
     assert [heading in page for heading in headings] == [flag == "--checks"] * 4
     assert (">Proportional hazards<" in page) == (flag == "--checks")
+
+
+def test_visits_become_intervals_and_a_tested_fit(run):
+    who = {"arm": ["active", "placebo"] * 60, "site": [*"abc"] * 40}
+    study = {"baseline": processes.LAWS["well->ill"], "visits": [1, 2, 3, 4], "missed": 0.6}
+    data, visits = bi.simulate(who, **study, records=True, random_seed=1)
+    data[["id", *who]].to_csv("subjects.csv", index=False)
+    visits.assign(result=visits["result"].map({0: "SD", 1: "PD"})).to_csv("scans.csv", index=False)
+    status, out, _ = run("intervals", "scans.csv", "--subjects", "subjects.csv", "--positive", "PD")
+    assert status == 0 and "120 subjects" in out and "no assessment" in out
+    formula, flags = "Interval(left, right) ~ arm + site", ("--reference", "arm=placebo")
+    status, out, _ = run(
+        "fit", "intervals.csv", formula, *flags, "--test", "site", "--model", "cox", *QUICK
+    )
+    wanted = bi.CoxPH(formula, data, reference={"arm": "placebo"}).fit()
+    assert status == 0 and f"{wanted.summary().loc['arm[T.active]', 'p']:.4f}" in out
+    assert f"p = {wanted.test('site').p:.4g}" in out
+    np.testing.assert_allclose(
+        pd.read_csv("bayes-ic-results/summary.csv")["p"], wanted.summary()["p"]
+    )
+
+
+def test_a_model_names_the_flag_that_it_needs(run):
+    status, _, error = run("fit", "study.csv", FORMULA, "--model", "illness-death")
+    assert status == 2 and "needs --death" in error

@@ -50,7 +50,7 @@ def test_reference_lists_every_public_name():
         if kind.__module__.startswith("bayes_ic.")
     }
     assert listed == public | returned | {
-        "Check",
+        *("Check", "Conventional", "ResultTable", "Subgroups"),
         "EventLaw",
         *(f"pymc.{name}" for name in bi.pymc.__all__),
     }

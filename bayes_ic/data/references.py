@@ -46,7 +46,7 @@ def with_references(
             )
         table = frame if paths is None or name in cleaned else paths.table
         values = cleaned.get(name, table[name])
-        if columns.plain(values).dtype.kind in "if" and name not in terms.wrapped:
+        if columns.plain(values).dtype.kind in "ifb" and name not in terms.wrapped:
             raise DataError(f"{name!r} is a number. To give it a reference level, write C({name}).")
         ordered = _beginning_with(values, level, marks.codes_of(table, name))
         if paths is None or name in cleaned:

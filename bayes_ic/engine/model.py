@@ -392,8 +392,10 @@ class Model(ABC):
         return "\n".join([heading, *display.data_lines(self._data)])
 
 
+# The rest of the package sees the inside of a model through these functions alone.
+
+
 def posterior_setup(model: Model) -> PosteriorSetup:
-    """The rest of the package sees the inside of a model through this function alone."""
     return model._setup  # noqa: SLF001
 
 

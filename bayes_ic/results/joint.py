@@ -115,7 +115,9 @@ def rows_of(fitted: Fitted, terms: list[str]) -> ReportedTable:
     width = max(own.shape[1] for own in blocks)
     matrix = np.vstack([np.pad(own, [(0, 0), (0, width - own.shape[1])]) for own in blocks])
     names = [name for name, own in zip(terms, blocks, strict=True) for _ in own]
-    return ReportedTable(names, matrix, np.zeros(len(names)), np.zeros(len(names), dtype=bool))
+    offsets = dict(zip(coefficients.names, coefficients.offset, strict=True))
+    offset = np.array([offsets.get(name, 0.0) for name in names])
+    return ReportedTable(names, matrix, offset, np.zeros(len(names), dtype=bool))
 
 
 def weights_by_term(fitted: Fitted, weights: Mapping[str, float]) -> dict[str, float]:

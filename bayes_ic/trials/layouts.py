@@ -89,6 +89,8 @@ def _level_lines(
     """Nothing, unless the coefficients compare the levels with one of them."""
     levels = data.design.levels[column]
     each = [next((name for name in names if name.endswith(f"[T.{own}]")), None) for own in levels]
+    if levels == [False, True] and each == [None, None]:
+        each[1] = names[0]
     if each.count(None) != 1:
         return []
     codes = None if changes_over_time(data, column) else columns.recode(data.frame[column], levels)
@@ -174,7 +176,9 @@ def result_cells(result: Result, lines: list[TermLine], words: Wording) -> pd.Da
 def result_note(result: Result) -> str:
     fitted = forecaster(result).described
     data, rows = fitted.data, fitted.data.table
-    note = f"{fitted.description.title} ({result.method}), {rows.copies.sum():,.0f} subjects"
+    is_efron = fitted.description.arguments.get("ties") == "efron"
+    method = "Efron's rule for ties" if is_efron else result.method
+    note = f"{fitted.description.title} ({method}), {rows.copies.sum():,.0f} subjects"
     if not (data.has_states or rows.tests is not None) and len(forecaster(result).members) == 1:
         note += f" with {rows.copies @ (rows.right < np.inf):,.0f} events"
     if data.roles.strata_columns:

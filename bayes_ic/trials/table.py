@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from bayes_ic.checks.comparison import Results, named
@@ -131,6 +132,24 @@ def _of_results(
     return pd.concat([names, cells], axis=1), notes
 
 
+def _of_analyses(
+    analyses: Conventional, terms: list[str] | None, words: Wording
+) -> tuple[pd.DataFrame, list[str]]:
+    """One under the other, if their ratios are of one kind."""
+    fits = {name.capitalize(): own for name, own in analyses.fits.items()}
+    tests = analyses.groupby("analysis", sort=False)["logrank_p"].first().map(layouts.p_text)
+    cells, notes = _of_results(fits, terms, words)
+    if analyses["effect"].nunique() > 1:
+        tested = [f"{name} {p}" for name, p in tests.items() if p]
+        return cells, notes + ([f"Log-rank p: {', '.join(tested)}."] if tested else [])
+    blocks = []
+    for (name, fit), p in zip(fits.items(), tests, strict=True):
+        blocks.append(own := _of_results({name: fit}, terms, words)[0])
+        own.insert(0, "Analysis", np.where(own.index == 0, name, ""))
+        own["Log-rank p"] = np.where(own.index == 0, p, "")
+    return pd.concat(blocks, ignore_index=True), notes
+
+
 def _one_line(text: str) -> str:
     return " ".join("".join(own if own.isprintable() else " " for own in text).split())
 
@@ -184,20 +203,18 @@ def table(
     Weibull accelerated failure time (mle), 94 subjects with 56 events.
     """
     digits, labels = whole_number("digits", digits, 1), dict(labels or {})
+    words = Wording(labels, 0.95 if level is None else level, digits)
+    chosen = None if terms is None else [terms] if isinstance(terms, str) else list(terms)
     if isinstance(results, Subgroups):
         if terms is not None or level not in (None, results.coverage):
             raise ValueError("The terms and the level of subgroups are chosen in subgroups().")
         cells = layouts.subgroup_cells(results, Wording(labels, results.coverage, digits))
         notes = [] if results["converged"].all() else [layouts.NOT_CONVERGED]
+    elif isinstance(results, Conventional):
+        cells, notes = _of_analyses(results, chosen, words)
+    elif isinstance(results, pd.DataFrame):
+        raise ValueError("Give results, or what subgroups() or conventional() returned, unchanged.")
     else:
-        words, notes = Wording(labels, 0.95 if level is None else level, digits), []
-        if isinstance(results, Conventional):
-            tests = results.groupby("analysis", sort=False)["logrank_p"].first().dropna()
-            tested = [f"{name} {layouts.p_text(p)}" for name, p in tests.items()]
-            notes = [f"Log-rank p: {', '.join(tested)}."] if tested else []
-            results = {name.capitalize(): own for name, own in results.fits.items()}
-        chosen = None if terms is None else [terms] if isinstance(terms, str) else list(terms)
-        cells, about = _of_results(named(results), chosen, words)
-        notes = about + notes
+        cells, notes = _of_results(named(results), chosen, words)
     cells = cells.loc[:, (cells != "").any().to_numpy()].map(_one_line).rename(columns=_one_line)
     return ResultTable(cells, _one_line(str(title)), list(map(_one_line, notes)))

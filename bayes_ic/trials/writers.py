@@ -52,11 +52,17 @@ def _latex_text(text: str) -> str:
     return "{}" + plain if plain[:1] in ("[", "*") else str(plain)
 
 
+def _latex_heading(text: str) -> str:
+    lines = r"\\".join(map(_latex_text, re.split(r"(?<=:) | (?=\(\d|interaction)", text)))
+    return rf"\shortstack[l]{{\strut {lines}}}"
+
+
 def as_latex(cells: pd.DataFrame, title: str, notes: list[str]) -> str:
-    table = _written(cells.map(_latex_text).rename(columns=_latex_text), "latex_raw")
+    table = _written(cells.map(_latex_text).rename(columns=_latex_heading), "latex_raw")
     caption = [rf"\caption{{{_latex_text(title)}}}"] if title else []
-    below = [rf"\par\smallskip{{\footnotesize {_latex_text(own)}}}" for own in notes]
-    return "\n".join([r"\begin{table}", *caption, r"\small", table, *below, r"\end{table}", ""])
+    below = [rf"\par\smallskip {_latex_text(own)}" for own in notes]
+    size = r"\footnotesize\setlength{\tabcolsep}{4pt}"
+    return "\n".join([r"\begin{table}", *caption, size, table, *below, r"\end{table}", ""])
 
 
 def as_word(cells: pd.DataFrame, title: str, notes: list[str]) -> bytes:
@@ -66,25 +72,31 @@ def as_word(cells: pd.DataFrame, title: str, notes: list[str]) -> bytes:
 
     document, texts = docx.Document(), [list(cells.columns), *cells.to_numpy().tolist()]
     document.core_properties.author = document.core_properties.comments = ""
-    document.styles["Normal"].font.size = Pt(9)
+    document.styles["Normal"].font.size, document.styles["Normal"].font.name = Pt(9), "Arial"
     letters = [
         max(*map(len, own[1:]), *map(len, own[0].split()), len(own[0]) // 2, 3) + 3
         for own in zip(*texts, strict=True)
     ]
     page = document.sections[0]
     page.left_margin = page.right_margin = Inches(1)
-    if sum(letters) > 105:
+    if sum(letters) > 100:
         page.orientation = WD_ORIENT.LANDSCAPE
         page.page_width, page.page_height = page.page_height, page.page_width
     if title:
         document.add_paragraph().add_run(title).bold = True
     table = document.add_table(len(texts), len(letters), "Light Shading")
     table.style.font.color.rgb, table.autofit = RGBColor(0, 0, 0), False
+    # Rules above and below, without the style's stripes and its bold first column.
+    look = table.style.element
+    for part in look.xpath("w:tblStylePr[contains(@w:type, 'band') or contains(@w:type, 'Col')]"):
+        look.remove(part)
     room = (page.page_width or 0) - Inches(2)
     for column, count, own in zip(table.columns, letters, zip(*texts, strict=True), strict=True):
         column.width = width = Emu(room * count // sum(letters))
         for cell, text in zip(column.cells, own, strict=True):
             cell.text, cell.width = text, width
+            spacing = cell.paragraphs[0].paragraph_format
+            spacing.space_before = spacing.space_after = Pt(2)
     document.add_paragraph("\n".join(notes)).paragraph_format.space_before = Pt(6)
     document.save(file := io.BytesIO())
     return file.getvalue()
