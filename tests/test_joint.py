@@ -72,13 +72,15 @@ def test_pooled_tests_agree_with_pooled_summaries():
     )
 
 
-def test_a_reference_serves_numbers_in_c_truth_values_groups_and_paths():
-    data = VETERAN.assign(old=VETERAN["age"] > 60)
-    fit = bi.CoxPH(ONE + "C(trt) + C(old)", data, reference={"trt": 2, "old": True}).fit()
-    usual = bi.CoxPH(ONE + "C(trt) + old", data).fit()
-    assert list(fit.coef.index) == ["C(trt)[T.1]", "C(old)[T.False]"]
+def test_a_reference_serves_numbers_in_c_groups_and_paths():
+    data = VETERAN
+    with pytest.raises(bi.DataError, match="False is its reference"):
+        bi.CoxPH(ONE + "old", data.assign(old=data["age"] > 60), reference={"old": True})
+    fit = bi.CoxPH(ONE + "C(trt)", data, reference={"trt": 2}).fit()
+    usual = bi.CoxPH(ONE + "C(trt)", data).fit()
+    assert list(fit.coef.index) == ["C(trt)[T.1]"]
     np.testing.assert_allclose(fit.coef, -usual.coef, atol=1e-7)
-    new = {"trt": 1, "old": False}
+    new = {"trt": 1}
     pd.testing.assert_frame_equal(
         fit.survival(new, 50),
         usual.survival(new, 50),

@@ -18,6 +18,8 @@ def _beginning_with(values: pd.Series, level: str, codes: Mapping[str, float]) -
     """A Categorical that begins with this level, which may be given by its code."""
     coded = columns.categories(values)
     levels = coded.cat.categories.tolist()
+    if levels and isinstance(levels[0], bool):
+        raise DataError(f"{values.name!r} is true or false, and False is its reference. Recode it.")
     spelt = {label_of(codes[own]): own for own in levels if own in codes}
     spelt |= {label_of(own): own for own in levels} | {own: own for own in levels if own == level}
     if level not in spelt:
@@ -46,7 +48,7 @@ def with_references(
             )
         table = frame if paths is None or name in cleaned else paths.table
         values = cleaned.get(name, table[name])
-        if columns.plain(values).dtype.kind in "ifb" and name not in terms.wrapped:
+        if columns.plain(values).dtype.kind in "if" and name not in terms.wrapped:
             raise DataError(f"{name!r} is a number. To give it a reference level, write C({name}).")
         ordered = _beginning_with(values, level, marks.codes_of(table, name))
         if paths is None or name in cleaned:
