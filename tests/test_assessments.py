@@ -70,7 +70,7 @@ def test_dates_count_from_each_subjects_origin():
     assert found[["id", "left", "right", "arm", "reason"]].to_numpy().tolist() == [
         ["c", 2, 2, "x", "death"],
         ["a", 4, 8, "y", "event"],
-        ["b", 0, INF, "x", "no assessment"],
+        ["b", 1 / 7, INF, "x", "no assessment"],
     ]
 
 
@@ -96,6 +96,12 @@ def test_codes_that_may_be_mistaken_are_warned_of():
         derive([(8, "Progression")])
     with pytest.warns(bi.DataWarning, match="is never 'PROG'"):
         derive([], positive="PROG", negative="PD")
+
+
+def test_a_scan_may_be_on_the_day_of_death():
+    visits = {"id": [1], "time": ["2020-01-06T12:00"], "result": [0], "died": ["2020-01-06"]}
+    found = bi.from_visits(visits, origin="2020-01-01", unit="days", death="died")
+    assert tuple(found.loc[0, ["left", "right", "reason"]]) == (5.5, 5.5, "death")
 
 
 def test_nobody_vanishes_or_is_there_twice():

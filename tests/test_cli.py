@@ -350,3 +350,12 @@ def test_visits_become_intervals_and_a_tested_fit(run):
 def test_a_model_names_the_flag_that_it_needs(run):
     status, _, error = run("fit", "study.csv", FORMULA, "--model", "illness-death")
     assert status == 2 and "needs --death" in error
+
+
+def test_intervals_say_what_a_csv_file_would_change(run):
+    pd.DataFrame({"id": [1, 2], "time": 3, "result": [0, 1], "her2": [*"+-"]}).to_csv(
+        "v.csv", index=False
+    )
+    assert "changes 'her2'" in run("intervals", "v.csv")[2]
+    assert run("intervals", "v.csv", "--out", "v.parquet")[::2] == (0, "")
+    assert bi.read("v.parquet")["her2"].tolist() == [*"+-"]

@@ -68,6 +68,12 @@ def test_efrons_rule_with_sampling_weights_equals_coxph():
     )
 
 
+def test_efrons_rule_without_covariates_on_paper():
+    fit = bi.CoxPH("Surv(time) ~ 1", {"time": [1, 2, 2, 3]}, ties="efron").fit()
+    assert fit.log_likelihood == pytest.approx(-np.log(4 * 3 * 2))
+    assert fit.cumulative_hazard(times=2)["estimate"][0] == pytest.approx(1 / 4 + 1 / 3 + 1 / 2)
+
+
 def test_efrons_curves_equal_survfits():
     # summary(survfit(fit, data.frame(trt = 1, karno = 60), conf.type = "log-log"), times = c(2, 6))
     wanted = [

@@ -56,8 +56,9 @@ def test_subgroups_of_three_arms_and_of_incomplete_rows():
     with pytest.warns(bi.DataWarning, match="'sex' is missing in 9 rows"):
         found = bi.subgroups(bi.CoxPH(ONE + "region", data, missing="drop"), "region", "sex")
     assert found["term"].tolist() == ["region[T.b]"] * 3 + ["region[T.c]"] * 3
-    assert (found["n"][0], found["n"][1:3].sum()) == (390, 381)
-    assert "region[T.c]" in [own.get_text() for own in found.plot().texts]
+    compared = data[data["region"].isin(["a", "b"])]
+    assert (found["n"][0], found["n"][1:3].sum()) == (len(compared), compared["sex"].count())
+    assert "c against a" in [own.get_text() for own in found.plot().texts]
 
 
 @pytest.mark.parametrize(
@@ -167,7 +168,7 @@ def test_power_for_exact_times_is_schoenfelds():
 
 def test_assurance_is_power_averaged_over_the_prior():
     design = {"baseline": LAW, "alternative": "less", "alpha": 0.025, "random_seed": 1}
-    (row,) = bi.power(200, [0.3, 3.0], **design, replicates=200).itertuples()
+    (row,) = bi.power(200, [0.3, 3.0] * 10, **design, replicates=200).itertuples()
     assert row.power == pytest.approx(0.5, abs=3 * row.mc_se)
     assert bi.power(200, stats.uniform(2, 1), **design, replicates=20)["power"][0] == 0
 
@@ -185,3 +186,10 @@ def test_schedules_are_compared_on_the_same_trials_on_any_backend():
     assert own["power"].equals(found["power"])
     with pytest.raises(ValueError, match="not its log"):
         bi.power(100, -0.3, baseline=LAW)
+
+
+def test_subgroups_may_be_truth_values_and_name_what_they_compare():
+    data = trial().assign(old=lambda own: own["age"] > 60)
+    found = bi.subgroups(bi.CoxPH(ONE + "arm", data), "arm", "old")
+    assert found["level"].tolist() == ["", "False", "True"]
+    assert "New against control" in found.plot(labels={"drug": "New"}).get_xlabel()

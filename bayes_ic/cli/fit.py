@@ -124,7 +124,7 @@ def fit(
         list[str] | None, described("A reference level, such as arm=placebo. Repeatable.")
     ] = None,
     test: Annotated[
-        list[str] | None, described("A column or a term to test as a whole. Repeatable.")
+        list[str] | None, described("A column or a term whose joint test is printed. Repeatable.")
     ] = None,
 ) -> None:
     """Fit a model to a file, print the estimates, and write them with a report."""

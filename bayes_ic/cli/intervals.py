@@ -4,18 +4,36 @@ import math
 from pathlib import Path
 from typing import Annotated
 
+import pandas as pd
 import typer
 
 from bayes_ic.cli import flags, output, publishing, tables
 from bayes_ic.cli.flags import described
 from bayes_ic.data.visits import from_visits
+from bayes_ic.errors import choose, listed
 from bayes_ic.files import csv_text
 from bayes_ic.results import display
 
 
+def _as_csv(data: pd.DataFrame) -> bytes:
+    others = data.drop(columns="reason").select_dtypes(exclude="number")
+    is_changed = [
+        csv_text(own.to_frame()) != own.to_csv(index=False, lineterminator="\n")
+        or (own.dtype == "category" and not own.cat.categories.is_monotonic_increasing)
+        for _, own in others.items()
+    ]
+    if any(is_changed):
+        output.tell(
+            f"Warning: a CSV file changes {listed(others.columns[is_changed])}. It loses the order "
+            "of levels, and so the reference; and it puts an apostrophe before text that a "
+            "spreadsheet would run. To keep them, write a .parquet file."
+        )
+    return csv_text(data).encode()
+
+
 def intervals(
     file: Annotated[Path, typer.Argument(help="A table with a row for each visit.")],
-    out: Annotated[Path, described("The CSV file to write.")] = Path("intervals.csv"),
+    out: Annotated[Path, described("The .csv or .parquet file to write.")] = Path("intervals.csv"),
     force: publishing.Force = False,
     subjects: Annotated[Path | None, described("A table of all subjects, read like FILE.")] = None,
     id: Annotated[str, described("The column that names subjects.")] = "id",
@@ -40,8 +58,7 @@ def intervals(
     as_text: tables.AsText = None,
 ) -> None:
     """Turn a table of visits into one with an interval for each subject, for fit."""
-    if out.suffix.lower() != ".csv":
-        raise ValueError("--out names a file that ends in .csv.")
+    choose("The ending of --out", ending := out.suffix.lower(), (".csv", ".parquet"))
     dialect = {"sep": sep, "decimal": decimal, "thousands": thousands, "encoding": encoding}
     rules = flags.given(positive=positive, negative=negative, unknown=unknown, death=death)
     rules |= {"origin": origin, "unit": unit, "dayfirst": dayfirst, "first_day": first_day}
@@ -55,5 +72,5 @@ def intervals(
         counts = data["reason"].value_counts(sort=False).rename("subjects").to_frame()
         heading = f"{len(data):,} subjects, from {len(visits):,} visits"
         output.say(display.as_text([display.Section(heading, [], counts)]))
-        reserved.write_file(csv_text(data).encode())
+        reserved.write_file(_as_csv(data) if ending == ".csv" else data.to_parquet(index=False))
     output.say(f"Wrote {out}")

@@ -64,8 +64,7 @@ def show(results: dict[str, Result], tested: Sequence[str] = ()) -> None:
         sections.append(display.Section("Coefficients", [line], table))
     for name, result in results.items():
         for term, test in zip(tested, map(result.test, tested), strict=True):
-            line = f"{test.method}. {display.chi_squared(test.statistic, test.df, test.p)}"
-            sections.append(display.Section(f"{name}: test of {term}", [line]))
+            sections.append(display.Section(f"{name}: test of {term}", str(test).splitlines()))
         _title, _data, *own = printed_sections(result)
         for section in own:
             if section.heading != "Coefficients":

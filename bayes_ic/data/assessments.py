@@ -115,14 +115,23 @@ class Assessments:
             right = self._extreme(np.minimum, positive & (self.time > left[self.subject]), np.inf)
         return np.maximum(left, 0.0), right
 
-    def check_deaths(self, death: Array) -> None:
+    def deaths(self, death: Array, day: float) -> Array:
+        """Checked. One that is dated less than a ``day`` before a result moves up to that."""
         if (early := death < 0).any():
             raise DataError(f"{self.named(early)} dies before the origin. Correct the dates.")
-        if (later := self.count(~np.isnan(self.status) & (self.time > death[self.subject]))).any():
+        last = self._extreme(np.maximum, ~np.isnan(self.status), 0.0)
+        if (later := last > death + 0.9999 * day).any():
             raise DataError(
-                f"{self.named(later > 0)} has a result after its death. Correct the dates; for "
+                f"{self.named(later)} has a result after its death. Correct the dates; for "
                 "someone who is alive, leave the death empty."
             )
+        if (death == 0).any():
+            warn(
+                f"{self.named(death == 0)} dies at time 0, which no model takes. With dates, count "
+                "that day by first_day=1.",
+                DataWarning,
+            )
+        return np.asarray(np.maximum(death, last))
 
 
 def derived(

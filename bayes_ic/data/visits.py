@@ -15,7 +15,7 @@ from bayes_ic.data import columns, marks
 from bayes_ic.data.assessments import Assessments, coded_results, derived
 from bayes_ic.data.columns import Table
 from bayes_ic.data.covariates import lookalike_ids
-from bayes_ic.data.dates import Clock
+from bayes_ic.data.dates import UNITS, Clock
 from bayes_ic.data.paths import Paths
 from bayes_ic.data.times import merged
 from bayes_ic.errors import DataError, DataWarning, choose, listed, warn
@@ -206,7 +206,7 @@ def from_visits(
         seen = _from_baseline(seen, clock.start)
     usable = ((seen.time >= 0) & (seen.time < np.inf)) | (np.isnan(when) & np.isnan(status))
     columns.refuse(frame.index, ~usable, f"{time!r} is missing or negative", "Correct it.")
-    seen.check_deaths(died)
+    died = seen.deaths(died, 0.0 if origin is None else 1 / UNITS[str(unit)])
     as_tests = f"Tests({time}, {result}), with id="
     remedy = f"If the test can err, model {as_tests}, sensitivity= and specificity=."
     left, right = seen.ends(reversals, remedy)
@@ -227,8 +227,12 @@ def from_visits(
     found["unknown_results"] = skipped
     if all(own is None for own in (subjects, positive, unknown, death, max_gap)):
         del found["reason"]  # the ends say it all, and release 0.1 had no such column
+    else:
+        found["left"] = np.maximum(found["left"], clock.start * (found["right"] == np.inf))
     if taken := [name for name in people if name in found]:
-        raise DataError(f"The visits already have a column {listed(taken)}. Rename it.")
+        raise DataError(
+            f"The visits or the subjects already have a column {listed(taken)}. Rename it."
+        )
     order = dict.fromkeys([id, *_OWN, *people.columns, *found])
     data = people.assign(**found)[list(order)].reset_index(drop=True)
     if paths is None:
@@ -251,7 +255,10 @@ def _people(visits: pd.DataFrame, id: str, subjects: Table | None) -> tuple[pd.D
         columns.refuse(people.index, ids.isna(), f"{id!r} is missing in subjects", "Fill it in.")
         columns.refuse_values(ids, ids.duplicated(), "is in subjects twice", "Give each one row.")
         subject = pd.Index(ids).get_indexer(visits[id])
-        remedy = "Add them there, or leave their visits out. Both tables must spell ids alike."
+        remedy = (
+            "Add them there, or leave their visits out. Both tables must spell ids alike: as_text= "
+            "keeps a file's leading zeros."
+        )
         columns.refuse_values(visits[id], subject < 0, "has ids that subjects lacks", remedy)
     others = visits.drop(columns=people.columns, errors="ignore").groupby(subject)
     constant = others.first().loc[:, (others.nunique() <= 1).all()].reindex(range(len(people)))

@@ -36,6 +36,11 @@ class Hazard(ABC):
         return False
 
     @property
+    def reads_covariates(self) -> bool:
+        """Whether ``locate`` looks at more of a subject than its stratum."""
+        return False
+
+    @property
     @abstractmethod
     def sizes(self) -> Sizes:
         """The blocks of parameters that it reads."""

@@ -51,6 +51,10 @@ class Linked(Hazard):
     def tables(self, ops: Ops, read: Read) -> Any:
         return self.baseline.tables(ops, read)
 
+    @property
+    def reads_covariates(self) -> bool:
+        return self.baseline.reads_covariates
+
     def locate(self, subjects: Subjects, times: Array) -> Any:
         return self.baseline.locate(subjects, times)
 

@@ -109,6 +109,10 @@ class PowerStart(Hazard):
     def tables(self, ops: Ops, read: Read) -> Any:
         return _Tables(self.spline.tables(ops, read), read(EARLY_SHAPE))
 
+    @property
+    def reads_covariates(self) -> bool:
+        return self.spline.reads_covariates
+
     def locate(self, subjects: Subjects, times: Array) -> _Located:
         held = self.spline.locate(subjects, np.maximum(times, self.first))
         if not (times < self.first).any():

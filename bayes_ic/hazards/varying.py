@@ -56,6 +56,10 @@ class VaryingHazard(SplineBase):
     def tables(self, ops: Ops, read: Read) -> Any:
         return ops.dot(self.columns, read(*self.blocks))
 
+    @property
+    def reads_covariates(self) -> bool:
+        return True
+
     def locate(self, subjects: Subjects, times: Array) -> OnOwnCurves:
         distinct, curve = np.unique(self.multipliers(subjects), axis=0, return_inverse=True)
         at = OnSegments.of(self.splines, by_subject(curve, times), times)

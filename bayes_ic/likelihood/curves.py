@@ -46,6 +46,19 @@ class Curves(ABC):
         """The share of such subjects whom the curves describe, to weight an average of them."""
         return 1.0
 
+    def predictors(self, theta: Array, subjects: Subjects) -> tuple[Array, Array] | None:
+        """If a curve is a mixture of the ``base``'s at some predictors, those and their weights.
+
+        They are (draws, subjects, points), and (points,).
+        """
+        return None
+
+    def at_predictors(
+        self, theta: Array, subjects: Subjects, times: Array, log_hazard: bool, eta: Array
+    ) -> Array:
+        """For a ``base`` that has ``predictors``: H or log h at these, all in one stratum."""
+        raise NotImplementedError
+
     @property
     def jumps(self) -> Array | None:
         """Times at which the hazard jumps."""

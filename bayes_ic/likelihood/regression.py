@@ -144,6 +144,17 @@ class Regression(Curves):
     def log_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
         return self.curve(theta, subjects, times, log_hazard=True)
 
+    def predictors(self, theta: Array, subjects: Subjects) -> tuple[Array, Array] | None:
+        if self.hazard.reads_covariates:
+            return None
+        return self.predictor(MAIN, theta, subjects)[..., None], np.ones(1)
+
+    def at_predictors(
+        self, theta: Array, subjects: Subjects, times: Array, log_hazard: bool, eta: Array
+    ) -> Array:
+        shift = eta - self.predictor(MAIN, theta, subjects)
+        return self.curve(theta, subjects, times, log_hazard, shift)
+
     def curve(
         self,
         theta: Array,

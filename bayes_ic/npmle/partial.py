@@ -19,7 +19,7 @@ from bayes_ic.numerics.objective import Derivatives
 
 def _sums(at: Array, values: Array, size: int) -> Array:
     """The rows of ``values``, added up by their places."""
-    return np.column_stack([np.bincount(at, own, size) for own in values.T])
+    return np.reshape([np.bincount(at, own, size) for own in values.T], (-1, size)).T
 
 
 def running(values: Array) -> Array:
@@ -86,6 +86,9 @@ class RiskSets:
         return PartialLikelihood(self, beta)
 
     def maximum(self, start: Array) -> Maximum:
+        if not len(start):
+            at = self.at(start).derivatives
+            return Maximum(start, at, at.value, at.hessian, True, 0)
         return maximise(lambda beta: self.at(beta).derivatives, start)
 
 

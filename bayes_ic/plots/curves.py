@@ -1,6 +1,7 @@
 """Curves over time with their bands."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from matplotlib.patches import Patch, Rectangle
 from matplotlib.path import Path
 
 from bayes_ic.plots import legends, style
-from bayes_ic.plots.at_risk import draw_at_risk, ticks_of
+from bayes_ic.plots.at_risk import draw_at_risk, height_of, ticks_of
 from bayes_ic.plots.look import Curve, Look
 
 #: The opacity of a line, and of its band, where the data do not inform it.
@@ -24,7 +25,8 @@ def draw_curves(
     """Add a layer of curves to one Axes, or with ``panels`` to one for each curve."""
     several = ax is not None and not isinstance(ax, Axes)
     if not look.panels and not several:
-        one = style.axes(ax)  # type: ignore[arg-type]
+        taller = 0 if look.at_risk is None else 1.5 * height_of(len(curves)) / 72
+        one = style.axes(ax, (6.4 + 2 * bool(taller), 4.2 + taller))  # type: ignore[arg-type]
         _layer(one, curves, ylabel, look)
         seen = style.drawn(one, ylabel)
         set_limits(one, seen.artists, ylabel)
@@ -45,15 +47,17 @@ def draw_panels(
     for panel, own in zip(panels, drawn, strict=True):
         set_limits(panel, [one for some in drawn for one in some] if share else own, ylabel)
     for panel, (_, curves) in zip(panels, each, strict=True):
-        _add_numbers(panel, curves, look)
+        _add_numbers(panel, [replace(own, group="") for own in curves], look)  # the title names it
     legends.of_panels(panels, *_key(style.drawn(panels[0], ylabel), groups=len(each[0][1]) > 1))
     return panels
 
 
 def _add_numbers(ax: Axes, curves: list[Curve], look: Look) -> None:
     if look.at_risk is not None:
-        times = np.array(look.at_risk) if look.at_risk else ticks_of(ax)
-        counts = np.array([own.at_risk(times) for own in curves if own.at_risk is not None])
+        counters = [own.at_risk for own in curves if own.at_risk is not None]
+        most = max(int(own(np.array(ax.get_xlim()).clip(0)).max()) for own in counters)
+        times = np.array(look.at_risk) if look.at_risk else ticks_of(ax, most)
+        counts = np.array([own(times) for own in counters])
         draw_at_risk(ax, [own.group for own in curves], times, counts)
 
 

@@ -34,7 +34,7 @@ def _write_columns(ax: Axes, cells: pd.DataFrame, heights: Any, side: int) -> fl
 
 
 def draw_subgroups(
-    ax: Axes | None, table: pd.DataFrame, cells: pd.DataFrame, ratio: str, level: float
+    ax: Axes | None, table: pd.DataFrame, cells: pd.DataFrame, ratio: str, level: float, note: str
 ) -> Axes:
     is_new, is_overall = ax is None, table["p_interaction"].isna().to_numpy()
     heights = (
@@ -59,6 +59,7 @@ def draw_subgroups(
         ax.axvline(overall[0], color="0.4", lw=0.7, ls=":")
     shown = table[layers["Each alone"]].to_numpy()
     ratio_scale(ax, shown.clip(overall.min() / 20, overall.max() * 20), ratio, level)
+    ax.set_xlabel(style.literal(f"{ax.get_xlabel()}\n{note}".strip()))
     ax.set(ylim=(heights[-1] + 0.8, -0.7), yticks=[])
     ax.spines["left"].set_visible(False)
     count = cells.columns.get_loc("Events / n") + 1

@@ -2,12 +2,13 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bayes_ic.arrays import Array, chunks
+from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Subjects
 from bayes_ic.likelihood.curves import Curves
 from bayes_ic.likelihood.episodes import NODES, WEIGHTS, panels
@@ -49,7 +50,7 @@ class Derived(Curves):
         return replace(self, inner=self.inner.replacing(**changes))
 
 
-def _own(times: Array, index: Array) -> Array:
+def own_times(times: Array, index: Array) -> Array:
     """Some subjects' times, from an array that may have one row for all."""
     return times if times.shape[1] == 1 else times[:, index]
 
@@ -112,7 +113,7 @@ class AlongPaths(Derived):
         found = np.zeros((len(theta), len(subjects), times.shape[-1]))
         for piece in self._pieces(subjects, times):
             owners, start, stop, at_start, at_stop = piece
-            reached = np.clip(_own(times, owners), start, stop)
+            reached = np.clip(own_times(times, owners), start, stop)
             if at_stop is None:
                 before = inner.cumulative_hazard(theta, at_start, start)
                 after = inner.cumulative_hazard(theta, at_start, reached)
@@ -136,7 +137,7 @@ class AlongPaths(Derived):
         found = np.zeros((len(theta), len(subjects), times.shape[-1]))
         for piece in self._pieces(subjects, times):
             owners, start, stop, at_start, at_stop = piece
-            at = _own(times, owners)
+            at = own_times(times, owners)
             if at_stop is None:
                 logs = self.inner.log_hazard(theta, at_start, at)
             else:
@@ -181,26 +182,41 @@ class RunningAverage:
 
     def __init__(self, hazard: bool) -> None:
         self._hazard = hazard
-        self._survival: Any = 0.0
+        self.survival: Any = 0.0
         #: The average density if ``hazard``, and otherwise the average of 1 - S.
-        self._events: Any = 0.0
+        self.events: Any = 0.0
 
     def add(
         self, curves: Curves, theta: Array, who: Subjects, times: Array, weight: Array, axis: Any
     ) -> None:
-        total, weight = (
-            curves.cumulative_hazard(theta, who, times),
-            weight * curves.share(theta, who),
-        )
-        if self._hazard:
-            events = np.exp(curves.log_hazard(theta, who, times) - total)
-        else:
-            events = -np.expm1(-total)
-        self._survival += (weight * np.exp(-total)).sum(axis=axis)
-        self._events += (weight * events).sum(axis=axis)
+        logs = curves.log_hazard(theta, who, times) if self._hazard else None
+        total = curves.cumulative_hazard(theta, who, times)
+        self.include(total, logs, weight * curves.share(theta, who), axis)
+
+    def include(self, total: Array, logs: Array | None, weight: Array, axis: Any) -> None:
+        """Some curves' H, and for a hazard their log h."""
+        events = -np.expm1(-total) if logs is None else np.exp(logs - total)
+        self.survival += (weight * np.exp(-total)).sum(axis=axis)
+        self.events += (weight * events).sum(axis=axis)
+
+    def merge(self, other: "RunningAverage") -> None:
+        self.survival, self.events = self.survival + other.survival, self.events + other.events
+
+    @classmethod
+    def of_draws(cls, each: list["RunningAverage"]) -> "RunningAverage":
+        """From those of successive draws."""
+        whole = copy(each[0])
+        whole.survival = np.concatenate([own.survival for own in each])
+        whole.events = np.concatenate([own.events for own in each])
+        return whole
+
+    def agrees_with(self, other: "RunningAverage", error: float) -> bool:
+        """In relative terms, as far down as a thousandth of the largest values."""
+        pairs = (self.survival, other.survival), (self.events, other.events)
+        return all(np.allclose(a, b, error, 1e-3 * error * np.max(b)) for a, b in pairs)
 
     def result(self) -> Array:
-        ratio = self._events / self._survival
+        ratio = self.events / self.survival
         return np.asarray(np.log(ratio) if self._hazard else np.log1p(ratio))
 
 
@@ -215,29 +231,3 @@ class Averaging(Derived):
 
     def log_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
         return self._curve(theta, subjects, times, hazard=True)
-
-
-class Members(NamedTuple):
-    """Distinct subjects, and the share of the whole that each stands for."""
-
-    members: Subjects
-    share: Array
-
-
-@dataclass(frozen=True)
-class Standardised(Averaging):
-    """The mean survival of a population. A subject's ``group`` says which it stands for."""
-
-    populations: list[Members]
-
-    def _curve(self, theta: Array, subjects: Subjects, times: Array, hazard: bool) -> Array:
-        assert subjects.group is not None
-        found = []
-        for at, group in enumerate(subjects.group[:, 0]):
-            members, share = self.populations[group]
-            own_times = _own(times, np.array([at]))
-            average = RunningAverage(hazard)
-            for part in chunks(len(members), len(theta) * times.shape[-1]):
-                average.add(self.inner, theta, members.take(part), own_times, share[part, None], 1)
-            found.append(average.result())
-        return np.stack(found, axis=1)

@@ -53,10 +53,8 @@ class JointTest(display.Printed):
     method: str
 
     def _sections(self) -> list[display.Section]:
-        lines = [
-            f"Of {listed(self.terms, 40)}.",
-            display.chi_squared(self.statistic, self.df, self.p),
-        ]
+        figures = f"Statistic {self.statistic:.3f} on {self.df} df, p = {self.p:.4g}."
+        lines = [f"Of {listed(self.terms, 40)}.", figures]
         return [display.Section(self.method, lines)]
 
 
@@ -161,7 +159,8 @@ def wald_test(fitted: Fitted, rows: ReportedTable) -> tuple[float, int, float, s
     errors, data, df = fitted.uncertainty, fitted.data, len(rows.names)
     statistic = wald_statistic(rows(errors.theta), errors.covariance(rows.matrix))
     if data.rows.survey is not None and not errors.posterior:
-        p = wald_p(statistic, df, degrees_of_freedom(data.rows))
-        return statistic, df, float(p), "Wald test, by an F distribution with the design's df"
+        freedom = degrees_of_freedom(data.rows)
+        method = f"Wald test, by an F distribution for the design's {freedom} df"
+        return statistic, df, float(wald_p(statistic, df, freedom)), method
     method = FROM_DRAWS if errors.posterior else "Wald test"
     return statistic, df, float(special.chdtrc(df, statistic)), method

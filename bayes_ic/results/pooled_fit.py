@@ -90,7 +90,8 @@ class PooledFit(Pooled):
         added = (1 + 1 / count) * np.trace(np.linalg.solve(within, between)) / df
         below = degrees(added / (1 + added), df * (count - 1), self._complete_df)
         p = special.fdtrc(df, below, plain / (1 + added) / df)
-        return plain / (1 + added), df, float(p), "Pooled Wald test, by an F distribution"
+        method = f"Pooled Wald test: F is the statistic over its df, on {df} and {below:.1f} df"
+        return plain / (1 + added), df, float(p), method
 
     def _pooled_table(self, each: list[ReportedTable], level: float) -> pd.DataFrame:
         rows, (estimates, within) = each[0], self._moments(each)

@@ -155,10 +155,10 @@ class Share(Derived):
     part: str
 
     def cumulative_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
-        level = ARRAYS.softplus(-_log_odds(self, self.part, theta, subjects))
         if (outcome := study_of(self)) is not None and outcome.population.conditional:
             at_zero = of_population(self.inner).cumulative_hazard(theta, subjects, 0 * times)
             return np.asarray(-ARRAYS.log_chance(at_zero))
+        level = ARRAYS.softplus(-_log_odds(self, self.part, theta, subjects))
         return np.asarray(level * np.ones(times.shape[-1]))
 
     def log_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:

@@ -58,7 +58,7 @@ def restricted_mean(
     times = (edges[:-1, None] + np.diff(edges)[:, None] * nodes).ravel()
     weights = (np.diff(edges)[:, None] * weights).ravel()
     area = np.zeros((len(theta), len(subjects)))
-    for part in chunks(len(times), area.size):
+    for part in chunks(len(times), area.size, 1 << 21):
         survival = np.exp(-curves.cumulative_hazard(theta, subjects, times[None, None, part]))
         area += survival @ weights[part]
     return area

@@ -19,11 +19,12 @@ from bayes_ic.data.times import snapped
 from bayes_ic.errors import DataError, choose, listed
 from bayes_ic.likelihood.curves import Curves
 from bayes_ic.likelihood.process import Process
-from bayes_ic.results.derived import AlongPaths, Given, Members, Standardised
+from bayes_ic.results.derived import AlongPaths, Given
 from bayes_ic.results.fitted import Fitted
 from bayes_ic.results.populations import EVERYONE, SUSCEPTIBLE, Share, among
 from bayes_ic.results.predictions import SAME_TIME, Predictor, beside
 from bayes_ic.results.quantities import SHARES
+from bayes_ic.results.standardised import Members, Standardised
 from bayes_ic.results.starts import shared_start
 from bayes_ic.results.transition_curves import Leaving, UnseenEffects
 from bayes_ic.results.unknown_effects import (

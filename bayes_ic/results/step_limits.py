@@ -14,8 +14,8 @@ from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.data.times import snapped
 from bayes_ic.errors import ConvergenceWarning, ExtrapolationWarning, warn
 from bayes_ic.likelihood.curves import Curves
-from bayes_ic.results.derived import Standardised
 from bayes_ic.results.predictions import SAME_TIME, Predictor
+from bayes_ic.results.standardised import Standardised
 from bayes_ic.results.steps import MAX_NODES, StepCurves
 from bayes_ic.results.uncertainty import Band, Delta, Point, Uncertainty, with_test
 

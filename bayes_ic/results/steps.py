@@ -71,7 +71,27 @@ class StepCurves(Curves):
             moving[:, own] = np.where(started > count, begin + started - 1, -1)
         return done, moving
 
+    def predictors(self, theta: Array, subjects: Subjects) -> tuple[Array, Array] | None:
+        """Under "aft" a predictor moves the steps, so the curves are not smooth in it."""
+        return None if self.link == "aft" else (_predictor(theta, subjects), np.ones(1))
+
+    def at_predictors(
+        self, theta: Array, subjects: Subjects, times: Array, log_hazard: bool, eta: Array
+    ) -> Array:
+        if log_hazard:
+            return self.log_hazard(theta, subjects, times)
+        baseline = self._baseline(theta, subjects.take(slice(1)), times)
+        with np.errstate(all="ignore"):
+            return on_link(ARRAYS, self.link, baseline, eta[..., None])
+
     def cumulative_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
+        baseline = self._baseline(theta, subjects, times)
+        if self.link == "aft":
+            return baseline
+        with np.errstate(all="ignore"):
+            return on_link(ARRAYS, self.link, baseline, _predictor(theta, subjects))
+
+    def _baseline(self, theta: Array, subjects: Subjects, times: Array) -> Array:
         p = subjects.x.shape[1]
         if self.link == "aft":  # an observed time must come back to its own step, despite rounding
             times = snapped(times / self.stretch(theta, subjects), self.kinks, SAME_TIME)
@@ -86,9 +106,7 @@ class StepCurves(Curves):
                 share = (times - self.start[moving]) / (self.stop - self.start)[moving]
                 part = -np.log1p(share * np.expm1(baseline - after(moving)))
                 baseline = baseline + np.where((moving >= 0) & np.isfinite(baseline), part, 0.0)
-            if self.link == "aft":
-                return baseline
-            return on_link(ARRAYS, self.link, baseline, _predictor(theta, subjects))
+            return np.asarray(baseline)
 
     @cached_property
     def stratum(self) -> Array:

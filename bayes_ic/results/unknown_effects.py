@@ -31,6 +31,7 @@ from bayes_ic.results.uncertainty import (
 from bayes_ic.terms.groups import GroupTerm, group_term
 
 _DRAWS = 4000
+_NEGLIGIBLE = 1e-16
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,11 @@ class ShiftedCurves(Derived):
                 found += (parts @ known.T).T
         return found
 
+    def predictors(self, theta: Array, subjects: Subjects) -> tuple[Array, Array] | None:
+        if (found := self.inner.predictors(theta, subjects)) is None:
+            return None
+        return found[0] + self._shift(theta, subjects)[..., None], found[1]
+
     def cumulative_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
         return self.inner.curve(theta, subjects, times, False, self._shift(theta, subjects))
 
@@ -122,10 +128,21 @@ class AveragedOverGroups(Averaging):
     points: Array
     weights: Array
 
+    def predictors(self, theta: Array, subjects: Subjects) -> tuple[Array, Array] | None:
+        """Those of ``ShiftedCurves`` are linear in its one coordinate."""
+        if not isinstance(self.inner, ShiftedCurves):
+            return None
+        moved = (np.pad(theta, [(0, 0), (0, 1)], constant_values=own) for own in (0, 1))
+        centre, above = (self.inner.predictors(own, subjects) for own in moved)
+        if centre is None or above is None:
+            return None
+        used = self.weights > _NEGLIGIBLE
+        return centre[0] + (above[0] - centre[0]) * self.points[used, 0], self.weights[used]
+
     def _curve(self, theta: Array, subjects: Subjects, times: Array, hazard: bool) -> Array:
         moved, average = np.pad(theta, [(0, 0), (0, self.points.shape[1])]), RunningAverage(hazard)
         for point, weight in zip(self.points, self.weights, strict=True):
-            if weight > 1e-16:
+            if weight > _NEGLIGIBLE:
                 moved[:, -len(point) :] = point
                 average.add(self.inner, moved, subjects, times, weight, ())
         return average.result()

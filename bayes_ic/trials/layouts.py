@@ -173,7 +173,7 @@ def result_cells(result: Result, lines: list[TermLine], words: Wording) -> pd.Da
     return pd.DataFrame(cells, index, header)
 
 
-def result_note(result: Result) -> str:
+def result_note(result: Result, words: Wording) -> str:
     fitted = forecaster(result).described
     data, rows = fitted.data, fitted.data.table
     is_efron = fitted.description.arguments.get("ties") == "efron"
@@ -182,7 +182,7 @@ def result_note(result: Result) -> str:
     if not (data.has_states or rows.tests is not None) and len(forecaster(result).members) == 1:
         note += f" with {rows.copies @ (rows.right < np.inf):,.0f} events"
     if data.roles.strata_columns:
-        note += f", stratified by {' and '.join(data.roles.strata_columns)}"
+        note += f", stratified by {' and '.join(map(words.name, data.roles.strata_columns))}"
     others = [own.name for own in data.design.extras.smooths]
     others += [f"random effects of {own.name}" for own in data.groupings]
     if others:
@@ -190,12 +190,27 @@ def result_note(result: Result) -> str:
     return note + ("." if rows.survey is None else "; the counts are not weighted.")
 
 
+def comparisons(table: pd.DataFrame, words: Wording) -> dict[str, str]:
+    """What each of the terms of a table of subgroups compares."""
+    lines = lines_of(table.overall, words)
+    references = {own.variable: own.level for own in lines if own.coefficient is None}
+    return {
+        own.coefficient: f"{own.level} against {references[own.variable]}"
+        if own.variable in references
+        else f"{own.variable} {own.level}".strip()
+        for own in lines
+        if own.coefficient is not None and own.coefficient in set(table["term"])
+    }
+
+
 def subgroup_cells(table: pd.DataFrame, words: Wording) -> pd.DataFrame:
     """A row for each of a table of subgroups."""
     is_first, is_posterior = ~table.duplicated(["term", "by"]), "shrunk_ratio" in table
     ratios = table[["ratio", "ratio_lower", "ratio_upper", "converged"]].itertuples(index=False)
     cells = {
-        "Comparison": table["term"].map(words.name).mask(table["term"].duplicated(), ""),
+        "Comparison": table["term"]
+        .map(comparisons(table, words))
+        .mask(table["term"].duplicated(), ""),
         "Subgroup": table["by"].map(words.name).where(is_first, ""),
         "": list(map(words.value, table["by"], table["level"])),
         "Events / n": table["events"].map("{:,}".format) + " / " + table["n"].map("{:,}".format),

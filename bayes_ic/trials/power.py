@@ -19,6 +19,8 @@ from bayes_ic.simulation.events import Curve, Distribution
 from bayes_ic.simulation.study import simulate
 from bayes_ic.trials.conventional import ANALYSES, as_analysed, logrank
 
+_FEW_DRAWS = 20
+
 
 @dataclass(frozen=True)
 class _Trial:
@@ -79,6 +81,11 @@ def _check_ratio(ratio: Any) -> None:
             and len(values)
             and (np.isfinite(values) & (values > 0)).all()
         )
+        if 1 < len(values) < _FEW_DRAWS:
+            raise ValueError(
+                f"Several ratios are draws from a prior, and {len(values)} are too few. For the "
+                "power at each, call power() for each."
+            )
     if not is_sound:
         raise ValueError("ratio is a hazard ratio, and so positive; not its log.")
 

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from bayes_ic.arrays import Array
 from bayes_ic.data import columns
 from bayes_ic.data.covariates import lookalike_levels
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.sightings import require_constant
+from bayes_ic.data.states import label_of
 from bayes_ic.engine.model import Model, data_of, given_table, with_more_terms
 from bayes_ic.errors import DataError, DataWarning, choose, listed, warn
 from bayes_ic.inference.resampling import Seed
@@ -20,6 +22,7 @@ from bayes_ic.results import display
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.result import Result, internals
 from bayes_ic.results.uncertainty import check_level
+from bayes_ic.trials import layouts
 from bayes_ic.trials.shrinkage import shrunk
 
 if TYPE_CHECKING:
@@ -41,9 +44,12 @@ class Subgroups(pd.DataFrame):
         What the ratios are, such as "Hazard ratio".
     coverage : float
         The level of the limits.
+    overall : Fit or Posterior
+        That of the model as it was given.
     """
 
-    _metadata = ["ratio_name", "coverage"]  # noqa: RUF012 - pandas wants a list
+    _metadata = ["ratio_name", "coverage", "overall"]  # noqa: RUF012 - pandas wants a list
+    overall: Result
     ratio_name: str
     coverage: float
 
@@ -69,10 +75,14 @@ class Subgroups(pd.DataFrame):
         >>> ax = bi.subgroups(model, "trt", by="celltype").plot(labels={"celltype": "Histology"})
         """
         from bayes_ic.plots.subgroups import draw_subgroups
-        from bayes_ic.trials.layouts import Wording, subgroup_cells
 
-        cells = subgroup_cells(self, Wording(labels or {}, self.coverage, 2))
-        return draw_subgroups(ax, self, cells, self.ratio_name, self.coverage)
+        words = layouts.Wording(labels or {}, self.coverage, 2)
+        compared = layouts.comparisons(self, words)
+        ratio = ", ".join([self.ratio_name, *([*compared.values()] if len(compared) == 1 else [])])
+        note = "" if self["converged"].all() else layouts.NOT_CONVERGED
+        return draw_subgroups(
+            ax, self, layouts.subgroup_cells(self, words), ratio, self.coverage, note
+        )
 
 
 @dataclass(frozen=True)
@@ -89,11 +99,27 @@ class _Analysis:
     def run(self, model: Model) -> Result:
         return (model.sample if self.inference == "bayes" else model.fit)(**self.options)
 
+    def _counts(self, term: str, members: Any) -> dict[str, Array]:
+        """Of the subjects in each column of ``members``; with more arms, only the two compared."""
+        data = data_of(self.model)
+        x, rows = self.treated.iloc[data.position], data.table
+        copies = rows.copies
+        if x.isin([0, 1]).all(axis=None):
+            copies = copies * ~x.drop(columns=term).any(axis=1).to_numpy()
+        counted = {"n": copies, "events": copies * (rows.right < np.inf)}
+        return {name: (own @ np.asarray(members)).astype(int) for name, own in counted.items()}
+
     def overall(self, result: Result) -> list[pd.DataFrame]:
-        rows, summary = internals(result).data.table, result.summary(self.level)
-        counts = {"n": int(rows.copies.sum()), "events": int(rows.copies @ (rows.right < np.inf))}
+        summary, everyone = result.summary(self.level), np.ones((len(data_of(self.model).table), 1))
         return [
-            _described(summary.loc[[term]], result, term=term, by=OVERALL, level="", **counts)
+            _described(
+                summary.loc[[term]],
+                result,
+                term=term,
+                by=OVERALL,
+                level="",
+                **self._counts(term, everyone),
+            )
             for term in self.treated
         ]
 
@@ -102,11 +128,12 @@ class _Analysis:
         data, groups = data_of(self.model), self._groups(by)
         members = pd.get_dummies(groups, dtype=float).mask(groups.isna(), axis=0)
         kept, rows = members.iloc[data.position].fillna(0.0), data.table
-        sizes, events = rows.copies @ kept, rows.copies * (rows.right < np.inf) @ kept
+        sizes = rows.copies @ kept
         shares, others = sizes / sizes.sum(), list(members.columns[1:])
         added = {_name(f"{by} = {own}"): members[own] for own in _not_adjusted_for(data, kept)}
         crossed = {
-            term: {own: _name(f"{term} in {by} = {own}") for own in others} for term in self.treated
+            term: {own: _name(f"{term} by {by}, {at}") for at, own in enumerate(others, 1)}
+            for term in self.treated
         }
         for term, names in crossed.items():
             added |= {
@@ -119,8 +146,7 @@ class _Analysis:
             weights = weights.set_axis(list(names.values()), axis=1).assign(**{term: 1.0})
             each = [result.combination(own, self.level) for own in weights.to_dict("records")]
             about = {"term": term, "by": by, "level": list(map(str, members.columns))}
-            about |= {"n": sizes.to_numpy(int), "events": events.to_numpy(int)}
-            table = _described(pd.concat(each), result, **about)
+            table = _described(pd.concat(each), result, **about, **self._counts(term, kept))
             table["p_interaction"] = result.test(list(names.values())).p
             found.append(self._with_shrunk(table, result, weights))
         return found
@@ -154,7 +180,8 @@ class _Analysis:
                     f"Where {by!r} is {level!r}, nobody can be compared on {listed(self.treated)}. "
                     "Merge that level with another."
                 )
-        return groups.cat.set_categories(levels)
+        names = [own if isinstance(own, str) else label_of(own) for own in levels]
+        return groups.cat.set_categories(levels).cat.rename_categories(names)
 
     def _with_shrunk(
         self, table: pd.DataFrame, result: Result, weights: pd.DataFrame
@@ -253,9 +280,9 @@ def subgroups(
     -------
     Subgroups
         A DataFrame with ``plot()``. Each of the treatment's coefficients, ``term``, has a row
-        "Overall", and one for each ``by`` and ``level``. The columns are ``n``, ``events``, those
-        of ``summary``, ``converged``, and ``p_interaction``, from ``test``. A posterior adds
-        ``shrunk_ratio``, ``shrunk_lower`` and ``shrunk_upper``: the median and limits if a
+        "Overall", and one for each ``by`` and ``level``. The columns are ``n`` and ``events`` in
+        the arms compared, those of ``summary``, ``converged``, and ``p_interaction``. A posterior
+        adds ``shrunk_ratio``, ``shrunk_lower`` and ``shrunk_upper``: the median and limits if a
         column's true effects come from one normal law, by a normal approximation to the draws.
 
     References
@@ -295,4 +322,5 @@ def subgroups(
     ordered = [own for name in treated for own in found if own["term"][0] == name]
     made = Subgroups(pd.concat(ordered, ignore_index=True))
     made.ratio_name, made.coverage = display.EFFECTS[fitted.description.effect].ratio, level
+    made.overall = whole
     return made

@@ -50,7 +50,7 @@ class ResultTable:
         ----------
         path : str or path
             A file that ends in .docx, .tex, .html or .md. One of the same name is replaced. The
-            LaTeX is a ``table`` environment, which needs no package.
+            LaTeX is a ``table`` environment, which needs the package graphicx.
 
         Examples
         --------
@@ -121,7 +121,8 @@ def _of_results(
     names = pd.DataFrame(keys, columns=["Variable", ""])
     names["Variable"] = names["Variable"].mask(names["Variable"].duplicated(), "")
     notes = [
-        f"{name}: " * (len(each) > 1) + layouts.result_note(own) for name, own in results.items()
+        f"{name}: " * (len(each) > 1) + layouts.result_note(own, words)
+        for name, own in results.items()
     ]
     if any(
         line.in_interaction for own in results.values() for line in layouts.lines_of(own, words)
@@ -179,7 +180,8 @@ def table(
         The columns, terms or coefficients to show, in order. By default, all.
     labels : dict, optional
         Names to show for columns and levels, such as ``{"age": "Age, years", "F": "Female"}``. A
-        key such as ``("ecog", 0)`` is for one column's level.
+        key such as ``("ecog", 0)`` is for one column's level. Keys that this table lacks are passed
+        over, so that one dict serves many.
     title : str, optional
         What stands above the table.
     level : float, optional
@@ -208,8 +210,13 @@ def table(
     if isinstance(results, Subgroups):
         if terms is not None or level not in (None, results.coverage):
             raise ValueError("The terms and the level of subgroups are chosen in subgroups().")
-        cells = layouts.subgroup_cells(results, Wording(labels, results.coverage, digits))
-        notes = [] if results["converged"].all() else [layouts.NOT_CONVERGED]
+        words = Wording(labels, results.coverage, digits)
+        cells, compared = (
+            layouts.subgroup_cells(results, words),
+            layouts.comparisons(results, words),
+        )
+        notes = [f"{'; '.join(compared.values())}. {layouts.result_note(results.overall, words)}"]
+        notes += [] if results["converged"].all() else [layouts.NOT_CONVERGED]
     elif isinstance(results, Conventional):
         cells, notes = _of_analyses(results, chosen, words)
     elif isinstance(results, pd.DataFrame):

@@ -3,10 +3,15 @@
 import html
 import io
 import re
+from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 from pylatexenc.latexencode import unicode_to_latex
 from tabulate import tabulate
+
+#: In Word, the points that a letter takes, and those of a cell's two margins.
+_LETTER, _MARGINS = 5.2, 16
 
 
 def _written(cells: pd.DataFrame, style: str) -> str:
@@ -62,37 +67,48 @@ def as_latex(cells: pd.DataFrame, title: str, notes: list[str]) -> str:
     caption = [rf"\caption{{{_latex_text(title)}}}"] if title else []
     below = [rf"\par\smallskip {_latex_text(own)}" for own in notes]
     size = r"\footnotesize\setlength{\tabcolsep}{4pt}"
-    return "\n".join([r"\begin{table}", *caption, size, table, *below, r"\end{table}", ""])
+    fitted = r"\resizebox{\ifdim\width>\linewidth\linewidth\else\width\fi}{!}{" + table + "}"
+    return "\n".join([r"\begin{table}", *caption, size, fitted, *below, r"\end{table}", ""])
+
+
+def _widths(column: Sequence[str]) -> tuple[float, float]:
+    """In points: the least that breaks no word or figure, and what would break nothing."""
+    heading, *cells = column
+    figures = [own for own in cells if re.match(r"[<>]?\d", own)]
+    pieces = [*figures, *(word for own in column for word in own.split())]
+    longest = max(map(len, pieces)), max(*map(len, cells), *map(len, pieces), min(len(heading), 22))
+    return _MARGINS + _LETTER * longest[0], _MARGINS + _LETTER * longest[1]
 
 
 def as_word(cells: pd.DataFrame, title: str, notes: list[str]) -> bytes:
     import docx
     from docx.enum.section import WD_ORIENT
-    from docx.shared import Emu, Inches, Pt, RGBColor
+    from docx.shared import Inches, Pt, RGBColor
 
     document, texts = docx.Document(), [list(cells.columns), *cells.to_numpy().tolist()]
     document.core_properties.author = document.core_properties.comments = ""
     document.styles["Normal"].font.size, document.styles["Normal"].font.name = Pt(9), "Arial"
-    letters = [
-        max(*map(len, own[1:]), *map(len, own[0].split()), len(own[0]) // 2, 3) + 3
-        for own in zip(*texts, strict=True)
-    ]
-    page = document.sections[0]
+    columns = list(zip(*texts, strict=True))
+    least, wanted = np.transpose(list(map(_widths, columns)))
+    page, room = document.sections[0], 6.5 * 72
     page.left_margin = page.right_margin = Inches(1)
-    if sum(letters) > 100:
-        page.orientation = WD_ORIENT.LANDSCAPE
+    if (least.sum() + wanted.sum()) / 2 > room:
+        page.orientation, room = WD_ORIENT.LANDSCAPE, 9 * 72
         page.page_width, page.page_height = page.page_height, page.page_width
+    share = np.clip((room - least.sum()) / max((wanted - least).sum(), 1), 0, 1)
+    widths = least + share * (wanted - least)
     if title:
         document.add_paragraph().add_run(title).bold = True
-    table = document.add_table(len(texts), len(letters), "Light Shading")
+    table = document.add_table(len(texts), len(columns), "Light Shading")
     table.style.font.color.rgb, table.autofit = RGBColor(0, 0, 0), False
     # Rules above and below, without the style's stripes and its bold first column.
     look = table.style.element
     for part in look.xpath("w:tblStylePr[contains(@w:type, 'band') or contains(@w:type, 'Col')]"):
         look.remove(part)
-    room = (page.page_width or 0) - Inches(2)
-    for column, count, own in zip(table.columns, letters, zip(*texts, strict=True), strict=True):
-        column.width = width = Emu(room * count // sum(letters))
+    for column, points, own in zip(
+        table.columns, widths * room / widths.sum(), columns, strict=True
+    ):
+        column.width = width = Pt(points)
         for cell, text in zip(column.cells, own, strict=True):
             cell.text, cell.width = text, width
             spacing = cell.paragraphs[0].paragraph_format

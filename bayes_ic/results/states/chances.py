@@ -13,7 +13,8 @@ from bayes_ic.data.states import States
 from bayes_ic.likelihood.curves import Curves
 from bayes_ic.numerics.chain_kernels import trajectories
 from bayes_ic.outcomes.mesh import Stretches, at_both_ends, lean
-from bayes_ic.results.derived import AlongPaths, Members
+from bayes_ic.results.derived import AlongPaths
+from bayes_ic.results.standardised import Members
 from bayes_ic.results.states.free import FreeIncidence
 from bayes_ic.results.transition_curves import Leaving
 
