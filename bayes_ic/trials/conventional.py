@@ -37,9 +37,12 @@ class Conventional(pd.DataFrame):
     ----------
     fits : dict
         The ``Fit`` of each analysis, by its name.
+    arm : str or None
+        The covariate of the log-rank tests.
     """
 
-    _metadata = ["fits"]  # noqa: RUF012 - pandas wants a list
+    _metadata = ["fits", "arm"]  # noqa: RUF012 - pandas wants a list
+    arm: str | None
     fits: dict[str, Result]
 
 
@@ -171,5 +174,5 @@ def conventional(
         table["logrank_p"] = np.where(about["term"].isin(tested), _logrank_p(own, arm), np.nan)
         tables.append(about.join(table).assign(converged=fit.converged))
     made = Conventional(pd.concat(tables, ignore_index=True))
-    made.fits = dict(fits)
+    made.fits, made.arm = dict(fits), arm
     return made

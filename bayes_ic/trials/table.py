@@ -140,9 +140,10 @@ def _of_analyses(
     fits = {name.capitalize(): own for name, own in analyses.fits.items()}
     tests = analyses.groupby("analysis", sort=False)["logrank_p"].first().map(layouts.p_text)
     cells, notes = _of_results(fits, terms, words)
+    if (tests != "").any():
+        notes.append(f"The log-rank tests are of {words.name(str(analyses.arm))}.")
     if analyses["effect"].nunique() > 1:
-        tested = [f"{name} {p}" for name, p in tests.items() if p]
-        return cells, notes + ([f"Log-rank p: {', '.join(tested)}."] if tested else [])
+        return cells, notes + [f"Log-rank p, {name}: {p}." for name, p in tests.items() if p]
     blocks = []
     for (name, fit), p in zip(fits.items(), tests, strict=True):
         blocks.append(own := _of_results({name: fit}, terms, words)[0])
