@@ -5,6 +5,7 @@ from scipy import optimize
 
 import bayes_ic as bi
 from bayes_ic.npmle.problem import StepModel
+from benchmarks import workload
 from models import cox_ph as page
 from tests.support import INF, PEERS, bundled, draw, having, mixed, observed_terms, table
 
@@ -228,3 +229,21 @@ def test_posterior_is_near_the_maximum():
     post, fit = draw(model).summary(), model.fit().summary()
     assert (abs(post["estimate"] - fit["estimate"]) < 0.4 * fit["se"]).all()
     np.testing.assert_allclose(post["se"], fit["se"], rtol=0.1)
+
+
+def test_laplace_agrees_with_nuts_on_hazards_that_overlapping_intervals_entangle():
+    model = bi.CoxPH("Interval(left, right) ~ x1 + x4", workload.make(400, 1))
+    quick, wanted = draw(model, method="laplace"), draw(model, method="nuts")
+    assert quick.converged
+    found, truth = (
+        own.idata.posterior["theta"].to_numpy().reshape(4000, -1) for own in (quick, wanted)
+    )
+    for share in (0.1, 0.5, 0.9):
+        below = (found < np.quantile(truth, share, axis=0)).mean(axis=0)
+        np.testing.assert_allclose(below, share, atol=0.06)
+
+
+@pytest.mark.parametrize(("family", "terms"), [(bi.CoxPH, "x1 + x4"), (bi.Turnbull, "1")])
+def test_large_data_need_no_nuts(family, terms):
+    post = draw(family(f"Interval(left, right) ~ {terms}", workload.make(20_000, 1)), draws=250)
+    assert post.converged and post.method == "laplace"

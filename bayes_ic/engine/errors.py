@@ -11,13 +11,13 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.engine.baselines import check_dense
 from bayes_ic.engine.estimates import Estimate
-from bayes_ic.inference.laplace import concave
 from bayes_ic.inference.newton import Maximum, squared_error
 from bayes_ic.inference.resampling import sandwich
 from bayes_ic.inference.smoothing import Smoothed
 from bayes_ic.likelihood.likelihood import scores
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.numerics.covariance import Covariance, followed_by
+from bayes_ic.numerics.matrices import concave
 from bayes_ic.outcomes.outcome import MAIN
 from bayes_ic.results.fitted import Interpretation
 from bayes_ic.results.populations import study_of

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.inference.laplace import concave
 from bayes_ic.inference.log_posterior import LogPosterior
 from bayes_ic.inference.newton import invert
 from bayes_ic.inference.walls import find_walls, softened
+from bayes_ic.numerics.matrices import concave
 from bayes_ic.numerics.ops import ARRAYS, Ops
 from bayes_ic.parameters.space import unskew
 

@@ -15,7 +15,9 @@ from bayes_ic.arrays import Array, chunks
 from bayes_ic.inference.log_posterior import LogPosterior
 from bayes_ic.inference.marginal import Expansion, Mode, walk
 from bayes_ic.inference.newton import FitFailure
+from bayes_ic.inference.rates import has_rates, propose_rates
 from bayes_ic.inference.sampled import Sampled
+from bayes_ic.numerics.matrices import concave
 from bayes_ic.numerics.ops import ARRAYS
 from bayes_ic.parameters.space import unskew
 from bayes_ic.threads import each
@@ -38,10 +40,14 @@ def sample_laplace(
 ) -> Sampled:
     """``surplus`` proposals are weighed for each draw that is kept."""
     kept, count = draws * chains, draws * chains * surplus
-    logs, log_proposal, anchors = _propose_scales(target, count, rng)
-    theta, log_conditional = _propose_theta(target, logs, anchors, rng)
-    points = np.hstack([theta, logs])
-    log_weight = target.space.log_prior(points) - log_proposal - log_conditional
+    if has_rates(target):
+        theta, log_proposal = propose_rates(target, count, rng)
+        points = theta
+    else:
+        logs, log_proposal, anchors = _propose_scales(target, count, rng)
+        theta, log_conditional = _propose_theta(target, logs, anchors, rng)
+        points, log_proposal = np.hstack([theta, logs]), log_proposal + log_conditional
+    log_weight = target.space.log_prior(points) - log_proposal
     totals = target.totals
 
     def weigh(part: slice) -> None:
@@ -169,9 +175,3 @@ def conditional_normal(target: LogPosterior, anchor: Mode, logs: Array) -> tuple
         root = np.linalg.cholesky(information)
     slope = near.likelihood.gradient - precision * (near.theta - marginal.mean)
     return near.theta + np.linalg.solve(information, slope[..., None])[..., 0], root
-
-
-def concave(hessian: Array) -> Array:
-    """Minus a Hessian, less any directions in which the function curves upwards."""
-    values, vectors = np.linalg.eigh(-hessian)
-    return (vectors * np.maximum(values, 0.0)) @ vectors.T

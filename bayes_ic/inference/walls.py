@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.inference.laplace import concave
 from bayes_ic.inference.log_posterior import LogPosterior
 from bayes_ic.inference.newton import invert
 from bayes_ic.likelihood.regression import Regression, block_name
+from bayes_ic.numerics.matrices import concave
 from bayes_ic.numerics.ops import Ops
 from bayes_ic.parameters.blocks import span
 

@@ -141,3 +141,9 @@ def scaled_product(weights: Array, first: Matrix, second: Matrix | None) -> Matr
         return (first.column[:, None] == np.arange(first.size)) * weights[:, None]
     scaled = first.transposed(weights).T
     return scaled if second is None else scaled @ second
+
+
+def concave(hessian: Array) -> Array:
+    """Minus a Hessian, less any directions in which the function curves upwards."""
+    values, vectors = np.linalg.eigh(-hessian)
+    return (vectors * np.maximum(values, 0.0)) @ vectors.T
