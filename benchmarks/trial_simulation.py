@@ -16,6 +16,8 @@ SCANS = {"visits": range(8, 81, 8), "jitter": 1.5, "missed": 0.1}
 TESTS = {
     "`CoxPH` fit": (bi.CoxPH, {}),
     "`SplinePH` fit": (bi.SplinePH, {}),
+    "`SplinePH` posterior": (bi.SplinePH, {"draws": 250, "method": "laplace"}),
+    "Weibull fit": (bi.Parametric, {}),
     "Weibull posterior": (bi.Parametric, {"draws": 250, "method": "laplace"}),
 }
 METHODS = "npmle", *bi.CoxPH.methods[2:]
