@@ -10,6 +10,8 @@ from models import cox_ph as page
 from tests.support import INF, PEERS, bundled, draw, having, mixed, observed_terms, table
 
 FORMULA = "Interval(left, right) ~ x + g"
+#: The estimators that impute have their tests in test_partial_likelihood.
+BRESLOWS = "npmle", "em"
 
 
 @pytest.mark.parametrize("name", having("semiparametric_ph"))
@@ -22,7 +24,7 @@ def test_matches_icenreg_and_surpyvals_errors(name):
     assert np.isnan(fit.aic)
 
 
-@pytest.mark.parametrize("method", bi.CoxPH.methods)
+@pytest.mark.parametrize("method", BRESLOWS)
 @pytest.mark.parametrize("name", having("cox_breslow"))
 def test_is_coxph_on_right_censored_data(name, method):
     peer, fit = PEERS[name]["cox_breslow"], bundled(bi.CoxPH, name).fit(method, random_seed=0)
@@ -36,7 +38,7 @@ def test_is_coxph_on_right_censored_data(name, method):
     np.testing.assert_allclose(baseline, peer["baseline_cumhaz"], atol=1e-6)
 
 
-@pytest.mark.parametrize("method", bi.CoxPH.methods)
+@pytest.mark.parametrize("method", BRESLOWS)
 def test_curve_limits_are_survfits(method):
     # survival 3.5-3: survfit(coxph(Surv(left, event) ~ karno + age, ties = "breslow"),
     # data.frame(karno = 40, age = 70), conf.type = "log-log") at 30 and 180 days.
@@ -46,7 +48,7 @@ def test_curve_limits_are_survfits(method):
     np.testing.assert_allclose(curve["lower"], [0.4292088535, 0.0122759059], atol=1e-6)
 
 
-@pytest.mark.parametrize("method", bi.CoxPH.methods)
+@pytest.mark.parametrize("method", BRESLOWS)
 def test_strata_and_clusters_match_coxph(method):
     # survival 3.5-3: coxph(Surv(left, event) ~ karno + age + strata(celltype), ties = "breslow",
     # cluster = (row number from 0) %% 20).
@@ -171,7 +173,7 @@ def test_heavy_ties_are_announced_and_both_remedies_remove_the_bias():
     time = rng.exponential(size=len(x)) / np.exp(0.7 * x)
     seen, formula = np.ceil(2 * time) / 2, "Interval(left, right) ~ x"
     tied = {"left": seen, "right": seen, "x": x}
-    for method in bi.CoxPH.methods:
+    for method in BRESLOWS:
         fit = bi.CoxPH(formula, tied).fit(method, se="none")
         assert fit.coef["x"] < 0.55 and any("are tied" in line for line in fit.warnings)
     fine = np.ceil(100 * time) / 100

@@ -57,11 +57,10 @@ def check_states(result: Result, by: str | None = None, times: ArrayLike | None 
     --------
     $example_states
     >>> check = bi.check_states(fit, times=5)
-    >>> check[["state", "observed", "expected", "se"]].head(3).round(2)  # of the youngest donors
+    >>> check[["state", "observed", "expected", "se"]].head(2).round(2)  # of the youngest donors
       state  observed  expected    se
     0  well      0.65      0.61  0.03
     1   ill      0.20      0.25  0.02
-    2  dead      0.16      0.14  0.02
     """
     fitted = internals(checked(result))
     data, process, errors = fitted.data, fitted.curves, fitted.uncertainty

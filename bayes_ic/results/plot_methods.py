@@ -192,8 +192,8 @@ class PlotMethods(ABC):
         $example_fit
         >>> fit.at_risk(times=24)
           treatment  time  followed  events
-        0        RT  24.0        32      10
-        1       RCT  24.0        22      20
+        0        RT  24.0        31      11
+        1       RCT  24.0        21      20
         """
         source, at = self._forecaster, checked_times(times)
         if newdata is None:

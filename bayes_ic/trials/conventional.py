@@ -142,8 +142,8 @@ def conventional(
     >>> bi.conventional(model)[["analysis", "ratio", "p", "logrank_p"]].round(3)
         analysis  ratio      p  logrank_p
     0   interval  2.208  0.006      0.008
-    1  right end  2.153  0.007      0.006
-    2   midpoint  2.459  0.002      0.001
+    1  right end  2.171  0.007      0.005
+    2   midpoint  2.452  0.002      0.001
     """
     data = data_of(model)
     data.refuse_outcomes("A conventional analysis", "Give a model of plain intervals.")

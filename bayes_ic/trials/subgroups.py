@@ -297,8 +297,8 @@ def subgroups(
     >>> bi.subgroups(model, "trt", by="prior")[["by", "level", "n", "ratio"]].round(2)
             by level    n  ratio
     0  Overall        137   1.02
-    1    prior     0   97   1.27
-    2    prior    10   40   0.63
+    1    prior     0   97   1.23
+    2    prior    10   40   0.62
     """
     choose("inference", inference, ("frequentist", "bayes"))
     check_level(level)

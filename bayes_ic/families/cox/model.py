@@ -208,13 +208,14 @@ class CoxPH(Model):
         whole_number("rounds", scheme.rounds, 8)
         if not data.design.names:
             raise ValueError(f"fit({method!r}) needs a covariate. For curves alone, use Turnbull.")
-        if self._steps.closed_left and method not in ("satten", "goggins"):
+        by_rankings = method in ("satten", "goggins")  # which take tied times in every order
+        if self._steps.closed_left and not by_rankings:
             raise ValueError(f"fit({method!r}) cannot honour closed='both'. fit('npmle') can.")
         terms = leading_coefficients(data)
         found = imputation.imputation_estimate(scheme, self._steps, data.rows, terms, random_seed)
         if bias := likely_bias(data, data.rows.exact):
             found.remarks.append(bias_warning(data, bias))
-        return self._minding_ties(found)
+        return found if by_rankings else self._minding_ties(found)
 
     def _minding_ties[T: (Estimate, PosteriorSetup)](self, found: T) -> T:
         rows, strata = self._data.rows, self._data.strata
