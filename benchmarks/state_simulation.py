@@ -89,7 +89,7 @@ STUDIES = [
     Study("Competing risks", {"ill": ONSET, "dead": DEATH}, (200, 100, 100)),
     Study("Illness-death", ILLNESS, (200, 100, 100)),
     Study("The same, clock reset", ILLNESS, (50, 25, 0), clock="reset"),
-    Study("Recovery", ILLNESS | {"ill->well": stats.lognorm(1, scale=3)}, (50, 50, 0)),
+    Study("Recovery", ILLNESS | {"ill->well": stats.lognorm(1, scale=3)}, (25, 50, 0)),
 ]
 WAYS = "fit", "laplace", "ignored", "nuts"
 
