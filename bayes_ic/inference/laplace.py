@@ -6,12 +6,14 @@ whether the weights can be trusted (Vehtari, Simpson, Gelman, Yao and Gabry, 202
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 from scipy import interpolate, special
 
 from bayes_ic.arrays import Array, chunks
+from bayes_ic.inference.diagnostics import MAX_PARETO_K, MIN_ESS
 from bayes_ic.inference.log_posterior import LogPosterior
 from bayes_ic.inference.marginal import Expansion, Mode, walk
 from bayes_ic.inference.newton import FitFailure
@@ -40,28 +42,41 @@ def sample_laplace(
 ) -> Sampled:
     """``surplus`` proposals are weighed for each draw that is kept."""
     kept, count = draws * chains, draws * chains * surplus
-    if has_rates(target):
-        theta, log_proposal = propose_rates(target, count, rng)
-        points = theta
-    else:
-        logs, log_proposal, anchors = _propose_scales(target, count, rng)
-        theta, log_conditional = _propose_theta(target, logs, anchors, rng)
-        points, log_proposal = np.hstack([theta, logs]), log_proposal + log_conditional
-    log_weight = target.space.log_prior(points) - log_proposal
-    totals = target.totals
-
-    def weigh(part: slice) -> None:
-        log_weight[part] += totals(theta[part])
-        advance(part.stop - part.start)
-
-    each(weigh, list(chunks(count, size=128)))
-    weight, k = pareto_smoothed(log_weight)
+    points, weight, k = _weighed(target, *_propose_normal(target, count, rng), advance)
+    if has_rates(target) and not (k < MAX_PARETO_K and weight @ weight < 1 / MIN_ESS):
+        with suppress(FitFailure):
+            other = _weighed(target, *propose_rates(target, count, rng), lambda _: None)
+            if other[1] @ other[1] < weight @ weight:
+                points, weight, k = other
     # Systematic resampling adds the least noise; the shuffle makes any subset a fair one.
     chosen = np.searchsorted(np.cumsum(weight), (np.arange(kept) + rng.uniform()) / kept)
     chosen = rng.permutation(np.minimum(chosen, count - 1))
     shares = weight if surplus == 1 else np.bincount(chosen) / kept
     figures = {"pareto_k": k, "effective_size": float(1 / (shares @ shares))}
     return Sampled("laplace", points[chosen].reshape(chains, draws, -1), figures=figures)
+
+
+def _propose_normal(
+    target: LogPosterior, count: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    logs, log_proposal, anchors = _propose_scales(target, count, rng)
+    theta, log_conditional = _propose_theta(target, logs, anchors, rng)
+    return np.hstack([theta, logs]), log_proposal + log_conditional
+
+
+def _weighed(
+    target: LogPosterior, points: Array, log_proposal: Array, advance: Callable[[int], None]
+) -> tuple[Array, Array, float]:
+    """The points with their weights, and Pareto's k."""
+    log_weight, totals = target.space.log_prior(points) - log_proposal, target.totals
+    theta = np.ascontiguousarray(points[:, : target.space.size])
+
+    def weigh(part: slice) -> None:
+        log_weight[part] += totals(theta[part])
+        advance(part.stop - part.start)
+
+    each(weigh, list(chunks(len(points), size=128)))
+    return points, *pareto_smoothed(log_weight)
 
 
 def pareto_smoothed(log_weight: Array) -> tuple[Array, float]:
