@@ -421,6 +421,6 @@ def test_the_npmle_of_one_cause_is_turnbulls():
 )
 def test_nuts_agrees_with_the_fit(kind, baseline):
     model = model_of(kind, n=300, baseline=baseline)
-    fit, post = model.fit().summary(), draw(model, draws=500, chains=2, method="nuts")
+    fit, post = model.fit().summary(), draw(model, method="nuts")
     assert post.converged and (abs(post.coef - fit["estimate"]) < 0.4 * fit["se"]).all()
     assert np.isfinite(quietly(post.loo).elpd)

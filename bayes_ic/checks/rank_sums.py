@@ -7,7 +7,7 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.errors import ConvergenceWarning, DataError, warn
-from bayes_ic.npmle.partial import RiskSets
+from bayes_ic.npmle.partial import Spells
 from bayes_ic.npmle.problem import StepModel
 from bayes_ic.npmle.support import CENSORED
 
@@ -68,7 +68,7 @@ def permutation_sums(
 
 def classical_sums(rows: Rows, group: Array, groups: int) -> RankSums:
     """Observed less expected events, with the hypergeometric covariance at each event time."""
-    sets = RiskSets.of(rows)
+    sets = Spells.of(rows)
     members = np.eye(groups)[group[sets.owner]] * sets.weight[:, None]
     at_risk, seen = sets.at_risk(members), sets.failing(members)
     total, events = at_risk.sum(axis=1), seen.sum(axis=1)

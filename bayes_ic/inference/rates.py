@@ -37,7 +37,7 @@ def has_rates(target: LogPosterior) -> bool:
 
 
 @dataclass(frozen=True)
-class _Quadratic:
+class _RateLaw:
     """A log density in x, which holds the rates and the other parameters as they are."""
 
     is_rate: Array
@@ -46,7 +46,7 @@ class _Quadratic:
     precision: Array
 
     @classmethod
-    def at(cls, target: LogPosterior, centre: Array, is_rate: Array) -> "_Quadratic":
+    def at(cls, target: LogPosterior, centre: Array, is_rate: Array) -> "_RateLaw":
         space, marginal = target.space, target.marginal
         _, gradient, hessian = target.objective(_logs(centre, is_rate))
         unit = np.where(is_rate, centre, 1.0)
@@ -124,9 +124,9 @@ def propose_rates(
 ) -> tuple[Array, Array]:
     """Draws of theta, and their log density but for a constant."""
     is_rate, mode = target.space.is_sparse, target.mode.maximum.theta
-    pilot = _Quadratic.at(target, np.where(is_rate, np.exp(mode), mode), is_rate)
+    pilot = _RateLaw.at(target, np.where(is_rate, np.exp(mode), mode), is_rate)
     roots = pilot.settled(pilot.rough_draws(max(_PILOT, 4 * len(mode)), rng), rng)
-    law = _Quadratic.at(target, pilot.natural(roots).mean(axis=0), is_rate)
+    law = _RateLaw.at(target, pilot.natural(roots).mean(axis=0), is_rate)
     roots = law.settled(roots[np.arange(max(count, len(roots))) % len(roots)], rng)[:count]
     theta = _logs(law.natural(roots), is_rate)
     return theta, law.log_density(roots) + theta[:, is_rate].sum(axis=1) / 2

@@ -28,7 +28,7 @@ def running(values: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class RiskSets:
+class Spells:
     """Spells at risk. The nodes are the distinct event times, in order within each stratum."""
 
     x: Array
@@ -47,7 +47,7 @@ class RiskSets:
     gone: Array
 
     @classmethod
-    def of(cls, rows: Rows, efron: bool = False) -> "RiskSets":
+    def of(cls, rows: Rows, efron: bool = False) -> "Spells":
         """Covariates may change in steps."""
         owner, start, stop, x = np.arange(len(rows)), rows.entry, rows.left, rows.x
         if rows.paths is not None and rows.path is not None:
@@ -95,7 +95,7 @@ class RiskSets:
 class PartialLikelihood:
     """At some coefficients, with Breslow's or Efron's baseline."""
 
-    def __init__(self, sets: RiskSets, beta: Array) -> None:
+    def __init__(self, sets: Spells, beta: Array) -> None:
         self.sets, self._eta = sets, sets.x @ beta
         with np.errstate(all="ignore"):
             self._risk = np.exp(self._eta)

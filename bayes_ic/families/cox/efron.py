@@ -12,7 +12,7 @@ from bayes_ic.engine.estimates import Estimate, problems_of, reliable
 from bayes_ic.families.cox.em import ImputationErrors
 from bayes_ic.inference.newton import invert
 from bayes_ic.inference.resampling import sandwich
-from bayes_ic.npmle.partial import PartialLikelihood, RiskSets
+from bayes_ic.npmle.partial import PartialLikelihood, Spells
 from bayes_ic.npmle.problem import on_steps
 from bayes_ic.parameters.reported import ReportedTable
 from bayes_ic.records import record
@@ -35,7 +35,7 @@ class EfronSandwich(StepDelta):
 
     def joint(self, steps: Array) -> Array:
         rows, p = self.rows, len(self.of_beta)
-        at = RiskSets.of(rows, efron=True).at(self.theta[:p])
+        at = Spells.of(rows, efron=True).at(self.theta[:p])
 
         def influences() -> Iterator[tuple[slice, Array]]:
             for part in chunks(len(rows), p + len(steps), 1 << 20):
@@ -61,7 +61,7 @@ def _curves(
 
 
 def efron_estimate(rows: Rows, strata: int, coefficients: ReportedTable) -> Estimate:
-    sets, p = RiskSets.of(rows, efron=True), rows.x.shape[1]
+    sets, p = Spells.of(rows, efron=True), rows.x.shape[1]
     found = sets.maximum(np.zeros(p))
     at = sets.at(found.theta)
     curves, theta = _curves(at, found.theta, rows, strata)
@@ -76,7 +76,7 @@ def efron_estimate(rows: Rows, strata: int, coefficients: ReportedTable) -> Esti
         return replace(errors, of_beta=errors.joint(np.zeros(0, dtype=int)))
 
     def refit(drawn: Rows) -> Array:
-        again = RiskSets.of(drawn, efron=True)
+        again = Spells.of(drawn, efron=True)
         beta = reliable(again.maximum(found.theta))
         return on_steps(curves, *_curves(again.at(beta), beta, drawn, strata), p)
 

@@ -13,7 +13,7 @@ from bayes_ic.engine.step_estimate import InformationErrors, step_estimate
 from bayes_ic.families.cox.imputers import Imputer
 from bayes_ic.inference.newton import FitFailure, ascent_step, invert, maximise
 from bayes_ic.inference.resampling import Seed
-from bayes_ic.npmle.partial import RiskSets
+from bayes_ic.npmle.partial import Spells
 from bayes_ic.npmle.problem import StepModel, on_steps
 from bayes_ic.numerics.objective import Derivatives
 from bayes_ic.parameters.reported import ReportedTable
@@ -26,33 +26,33 @@ _FOR_VARIANCE = 20
 _NOTE = "The curves are those of the baseline that is most likely given these coefficients."
 
 
-def _mean(completed: list[RiskSets], beta: Array) -> Derivatives:
+def _mean(completed: list[Spells], beta: Array) -> Derivatives:
     value, gradient, hessian = zip(*(own.at(beta).derivatives for own in completed), strict=True)
     return Derivatives(float(np.mean(value)), np.mean(gradient, axis=0), np.mean(hessian, axis=0))
 
 
-def step_up(completed: list[RiskSets], beta: Array) -> Array:
+def step_up(completed: list[Spells], beta: Array) -> Array:
     """One step of stochastic approximation, whose iterates are averaged in the end."""
     mean = _mean(completed, beta)
     step = ascent_step(-mean.hessian, mean.gradient)
     return np.asarray(beta + step / max(1.0, np.abs(step).max()))
 
 
-def solve_mean_score(completed: list[RiskSets], beta: Array) -> Array:
+def solve_mean_score(completed: list[Spells], beta: Array) -> Array:
     return maximise(lambda own: _mean(completed, own), beta, tolerance=1e-6).theta
 
 
-def mean_of_fits(completed: list[RiskSets], beta: Array) -> Array:
+def mean_of_fits(completed: list[Spells], beta: Array) -> Array:
     return np.asarray(np.mean([own.maximum(beta).theta for own in completed], axis=0))
 
 
-def by_louis(completed: Iterable[RiskSets], beta: Array) -> Array:
+def by_louis(completed: Iterable[Spells], beta: Array) -> Array:
     """The complete data's information, less the variance of their score."""
     _, scores, hessians = zip(*(own.at(beta).derivatives for own in completed), strict=True)
     return invert(-np.mean(hessians, axis=0) - np.cov(scores, rowvar=False))
 
 
-def by_rubin(completed: Iterable[RiskSets], beta: Array) -> Array:
+def by_rubin(completed: Iterable[Spells], beta: Array) -> Array:
     fits = [own.maximum(beta) for own in completed]
     between = np.cov([own.theta for own in fits], rowvar=False)
     return np.asarray(np.mean([own.covariance for own in fits], 0) + (1 + 1 / len(fits)) * between)
@@ -61,8 +61,8 @@ def by_rubin(completed: Iterable[RiskSets], beta: Array) -> Array:
 @dataclass(frozen=True)
 class Scheme:
     imputer: Callable[[Rows], Imputer]
-    update: Callable[[list[RiskSets], Array], Array]
-    covariance: Callable[[Iterable[RiskSets], Array], Array]
+    update: Callable[[list[Spells], Array], Array]
+    covariance: Callable[[Iterable[Spells], Array], Array]
     #: The data sets in a round, and the rounds, of which the first half are left out.
     m: int
     rounds: int

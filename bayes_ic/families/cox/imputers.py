@@ -12,7 +12,7 @@ import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
-from bayes_ic.npmle.partial import RiskSets, running
+from bayes_ic.npmle.partial import Spells, running
 from bayes_ic.numerics.caching import jit
 
 #: The Gibbs sweeps between one ranking and the next.
@@ -32,15 +32,15 @@ class Imputer(ABC):
         self.stratum, self.time = grid // len(times), times[grid % len(times)]
 
     @abstractmethod
-    def draw(self, beta: Array, rng: np.random.Generator) -> RiskSets: ...
+    def draw(self, beta: Array, rng: np.random.Generator) -> Spells: ...
 
-    def learn(self, beta: Array, completed: list[RiskSets]) -> None:
+    def learn(self, beta: Array, completed: list[Spells]) -> None:
         """Update the baseline, if there is one."""
         return
 
-    def _completed(self, entry: Array, stop: Array) -> RiskSets:
+    def _completed(self, entry: Array, stop: Array) -> Spells:
         right = np.where(self.event, stop, np.inf)
-        return RiskSets.of(replace(self.rows, entry=entry, left=stop, right=right))
+        return Spells.of(replace(self.rows, entry=entry, left=stop, right=right))
 
 
 class FromBaseline(Imputer):
@@ -54,7 +54,7 @@ class FromBaseline(Imputer):
     def rises(self, totals: Array) -> Array:
         return np.where(np.diff(self.stratum) == 0, np.diff(totals), 0.0)
 
-    def draw(self, beta: Array, rng: np.random.Generator) -> RiskSets:
+    def draw(self, beta: Array, rng: np.random.Generator) -> Spells:
         risk, low, high = np.exp(self.rows.x @ beta), self.total[self.left], self.total[self.end]
         level = low - np.log1p(rng.uniform(size=len(low)) * np.expm1(risk * (low - high))) / risk
         place = np.interp(level, self.total, np.arange(len(self.total)))
@@ -65,7 +65,7 @@ class FromBaseline(Imputer):
 class FromBreslow(FromBaseline):
     """The baseline is the mean of the last data sets' own; at first, a constant hazard."""
 
-    def learn(self, beta: Array, completed: list[RiskSets]) -> None:
+    def learn(self, beta: Array, completed: list[Spells]) -> None:
         grid = np.arange(len(self.total))
         each = [
             running(own.at(beta).hazard)[own.time.searchsorted(grid, "right")] for own in completed
@@ -80,7 +80,7 @@ class FromLaw(FromBaseline):
         super().__init__(rows)
         self._fitted = fitted
 
-    def learn(self, beta: Array, completed: list[RiskSets]) -> None:
+    def learn(self, beta: Array, completed: list[Spells]) -> None:
         self.total = running(self.rises(self._fitted(beta, self.stratum, self.time)))
 
 
@@ -100,7 +100,7 @@ class FromRankings(Imputer):
         self._orders = np.argsort(self._begins), np.argsort(self._ends)
         self._latent = 1.0 + self._begins + self._ends
 
-    def draw(self, beta: Array, rng: np.random.Generator) -> RiskSets:
+    def draw(self, beta: Array, rng: np.random.Generator) -> Spells:
         risk, stratum = np.exp(self.rows.x @ beta), self.rows.stratum
         for _ in range(_SWEEPS):
             self._respace(risk, rng)
