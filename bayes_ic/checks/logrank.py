@@ -10,7 +10,7 @@ from scipy import special
 
 from bayes_ic.arrays import Array
 from bayes_ic.checks.rank_sums import classical_sums, permutation_sums
-from bayes_ic.data import columns, limits
+from bayes_ic.data import columns
 from bayes_ic.data.columns import Table
 from bayes_ic.data.formula.parsing import callers_names
 from bayes_ic.data.observations import Observations
@@ -200,8 +200,7 @@ def logrank_test(
     statistic, df, inverse = found.tested(contrast)
     p = asymptotic = float(special.chdtrc(df, statistic))
     if permutations is not None:
-        limits.check_rows(int(rows.count))
-        each = np.repeat(np.arange(len(rows)), rows.weight.astype(int))
+        each = rows.each_subject()
         each = each[np.argsort(stratum[each], kind="stable")]
         task = partial(_shuffled, found.scores[each], stratum[each], contrast[group[each]])
         count = whole_number("permutations", permutations, 1)

@@ -90,7 +90,7 @@ class Clock:
         return (self.first_day or 0) / UNITS[self.unit or "days"]
 
     @cached_property
-    def _starts(self) -> Any:
+    def starts(self) -> Any:
         if isinstance(self.origin, pd.Series):
             return parse_dates(self.origin, self.dayfirst)
         return parse_dates(pd.Series([self.origin], name="origin"), self.dayfirst).iloc[0]
@@ -101,7 +101,7 @@ class Clock:
 
     def unplaced(self, count: int) -> Array:
         """Whether each of the rows lacks the date of its origin."""
-        return np.zeros(count, bool) | (self.origin is not None and np.array(pd.isna(self._starts)))
+        return np.zeros(count, bool) | (self.origin is not None and np.array(pd.isna(self.starts)))
 
     def entries(self, values: pd.Series) -> Array:
         """As ``times``, but whoever enters on the origin's date is at risk from time 0."""
@@ -120,7 +120,7 @@ class Clock:
                 "holds no durations. Add origin=, or leave unit= out."
             )
         else:
-            elapsed = parse_dates(values, self.dayfirst) - self._starts
+            elapsed = parse_dates(values, self.dayfirst) - self.starts
         seconds = elapsed.dt.total_seconds().to_numpy(dtype=float, na_value=np.nan)
         days = seconds / 86_400
         return np.where(days >= 0, days + (self.first_day or 0), days) / UNITS[self.unit]

@@ -117,8 +117,10 @@ def carried_forward(
     order = np.lexsort((time, subject))
     is_last = np.empty(len(time), dtype=bool)
     is_last[order] = np.diff(subject[order], append=-2) != 0
-    found, notes = {}, []
+    found, notes = dict(cleaned), []
     for name, own in cleaned.items():
+        if not own.hasnans:
+            continue
         held = own.iloc[order].groupby(subject[order]).ffill().iloc[np.argsort(order)]
         empty = own.isna().to_numpy() & held.notna().to_numpy()
         found[name] = held.mask(empty & ~is_last) if roles.missing == "raise" else held

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from bayes_ic.arrays import Array
-from bayes_ic.data import columns, limits
+from bayes_ic.data import columns
 from bayes_ic.data.design import Coding, Design
 from bayes_ic.data.extras import Grouping
 from bayes_ic.data.formula.evaluation import Evaluator
@@ -330,8 +330,7 @@ class Observations:
     @cached_property
     def expanded(self) -> Array:
         """For each subject, in input order, its kept row: a row of weight 3 appears 3 times."""
-        limits.check_rows(int(self.table.copies.sum()))
-        return np.repeat(np.arange(len(self.table)), self.table.copies.astype(int))
+        return self.table.each_subject()
 
     @property
     def subjects(self) -> Rows:

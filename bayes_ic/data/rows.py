@@ -8,6 +8,7 @@ from typing import Any, Self, cast
 import numpy as np
 
 from bayes_ic.arrays import Array, sort_keys, take
+from bayes_ic.data import limits
 from bayes_ic.data.path_arrays import PathArrays
 from bayes_ic.records import record, require
 from bayes_ic.threads import each, parts
@@ -172,6 +173,11 @@ class Rows(Subjects):
         if self.sampling_weight is None:
             return self.weight
         return np.rint(self.weight / self.sampling_weight)
+
+    def each_subject(self) -> Array:
+        """For each subject, its row: one of weight 3 appears 3 times."""
+        limits.check_rows(int(self.copies.sum()))
+        return np.repeat(np.arange(len(self)), self.copies.astype(int))
 
     def unweighted(self) -> "Rows":
         """The same subjects, without their sampling design."""

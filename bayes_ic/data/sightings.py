@@ -11,7 +11,7 @@ import pandas as pd
 
 from bayes_ic.arrays import Array
 from bayes_ic.data import columns
-from bayes_ic.data.dates import Clock, parse_dates
+from bayes_ic.data.dates import Clock
 from bayes_ic.data.kept import Kept
 from bayes_ic.data.path_arrays import ragged
 from bayes_ic.errors import DataError, listed
@@ -74,8 +74,7 @@ def require_constant(frame: pd.DataFrame, id: str, remedy: str) -> None:
 def check_origins(ids: pd.Series, clock: Clock) -> None:
     """All of a subject's rows must be on one clock."""
     if isinstance(clock.origin, pd.Series):
-        dates = parse_dates(clock.origin, clock.dayfirst).array
-        both = pd.DataFrame({ids.name: ids.array, clock.origin.name: dates})
+        both = pd.DataFrame({ids.name: ids.array, clock.origin.name: clock.starts.array})
         require_constant(both, str(ids.name), "Give each subject one origin.")
 
 

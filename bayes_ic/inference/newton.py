@@ -109,6 +109,8 @@ def _ridge(least: float, most: float) -> float:
 
 def ascent_step(information: Symmetric, gradient: Array) -> Array:
     """Newton's step, with a ridge wherever the function is not strictly concave."""
+    if not len(gradient):  # which LAPACK refuses
+        return gradient
     if isinstance(information, Arrow):
         found = information.solve(gradient)
         if found is None or not np.isfinite(found).all():

@@ -86,9 +86,6 @@ class Spells:
         return PartialLikelihood(self, beta)
 
     def maximum(self, start: Array) -> Maximum:
-        if not len(start):
-            at = self.at(start).derivatives
-            return Maximum(start, at, at.value, at.hessian, True, 0)
         return maximise(lambda beta: self.at(beta).derivatives, start)
 
 

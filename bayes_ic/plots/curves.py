@@ -55,8 +55,10 @@ def draw_panels(
 def _add_numbers(ax: Axes, curves: list[Curve], look: Look) -> None:
     if look.at_risk is not None:
         counters = [own.at_risk for own in curves if own.at_risk is not None]
-        most = max(int(own(np.array(ax.get_xlim()).clip(0)).max()) for own in counters)
-        times = np.array(look.at_risk) if look.at_risk else ticks_of(ax, most)
+        times = np.array(look.at_risk)
+        if not len(times):
+            ends = np.array(ax.get_xlim()).clip(0)
+            times = ticks_of(ax, max(int(own(ends).max()) for own in counters))
         counts = np.array([own(times) for own in counters])
         draw_at_risk(ax, [own.group for own in curves], times, counts)
 

@@ -205,8 +205,12 @@ def as_html(found: list[Section]) -> str:
             parts.append(f"<p>{'<br>'.join(map(html.escape, section.lines))}</p>")
         if section.table is not None:
             parts.append(table_html(section.table))
-    # The classes keep a notebook's MathJax away from dollar signs in users' names.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+    return without_mathjax("".join(parts))
+
+
+def without_mathjax(markup: str) -> str:
+    """The classes keep a notebook's MathJax away from dollar signs in users' names."""
+    return f'<div class="tex2jax_ignore mathjax_ignore">{markup}</div>'
 
 
 class Printed(ABC):

@@ -110,6 +110,11 @@ class Fitted:
         assert isinstance(self.uncertainty, PosteriorDraws)
         return self.uncertainty
 
+    @property
+    def formula_parts(self) -> dict[str, Observations]:
+        """The parts whose terms are the coefficients; none if a search chose those."""
+        return {} if self.description.effect == "hazard" else {MAIN: self.data} | self.data.parts
+
     @cached_property
     def predictor(self) -> Predictor:
         parts = self.data, self.curves, self.uncertainty

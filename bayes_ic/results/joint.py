@@ -11,7 +11,6 @@ from bayes_ic.arrays import Array
 from bayes_ic.errors import choose, listed, suggestion
 from bayes_ic.inference.survey import degrees_of_freedom, wald_p
 from bayes_ic.likelihood.regression import block_name
-from bayes_ic.outcomes.outcome import MAIN
 from bayes_ic.parameters.reported import ReportedTable
 from bayes_ic.results import display
 from bayes_ic.results.docstrings import with_shared_text
@@ -61,9 +60,8 @@ class JointTest(display.Printed):
 def _meanings(fitted: Fitted) -> dict[str, list[str]]:
     """The coefficients and smooths that each name stands for: a column's, a term's, or its own."""
     found: dict[str, list[str]] = {}
-    coefficients, data = fitted.interpretation.coefficients.names, fitted.data
-    is_searched = fitted.description.effect == "hazard"  # whose coefficients are not the formula's
-    for part, own in ({} if is_searched else {MAIN: data} | data.parts).items():
+    coefficients = fitted.interpretation.coefficients.names
+    for part, own in fitted.formula_parts.items():
         design = own.design
         places = design.groups | {name: design.columns_of(name) for name in design.terms.variables}
         members = {name: [design.names[at] for at in own] for name, own in places.items()}

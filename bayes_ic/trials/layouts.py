@@ -15,7 +15,6 @@ from bayes_ic.data.formula.tree import Node
 from bayes_ic.data.observations import Observations
 from bayes_ic.data.states import label_of
 from bayes_ic.likelihood.regression import block_name
-from bayes_ic.outcomes.outcome import MAIN
 from bayes_ic.results.at_risk import changes_over_time
 from bayes_ic.results.plot_methods import ratios_in_words
 from bayes_ic.results.result import Result, forecaster
@@ -128,8 +127,7 @@ def _term_lines(
 def lines_of(result: Result, words: Wording) -> list[TermLine]:
     """A line for each coefficient that the result has, and for each reference level."""
     fitted, have, found = forecaster(result).described, list(result.coef.index), []
-    is_searched = fitted.description.effect == "hazard"  # whose coefficients are not the formula's
-    for part, data in ({} if is_searched else {MAIN: fitted.data} | fitted.data.parts).items():
+    for part, data in fitted.formula_parts.items():
         design, written = data.design, data.design.terms.factors
         for term in design.terms.formula:
             names = [
@@ -142,10 +140,15 @@ def lines_of(result: Result, words: Wording) -> list[TermLine]:
     return found + [TermLine(words.name(name), "", name) for name in have if name not in known]
 
 
+def _has_events(data: Observations) -> bool:
+    """Whether there is one kind, and it is known who had it."""
+    return not data.has_states and data.table.tests is None
+
+
 def _counts(data: Observations, members: Any) -> str:
     rows = data.table
     count = f"{rows.copies @ members:,.0f}"
-    if data.has_states or rows.tests is not None:
+    if not _has_events(data):
         return count
     return f"{rows.copies @ (members & (rows.right < np.inf)):,.0f} / {count}"
 
@@ -166,9 +169,9 @@ def result_cells(result: Result, lines: list[TermLine], words: Wording) -> pd.Da
             evidence = p_text(1 - row["prob_positive"] if is_posterior else row["p"])
         is_known = line.members is not None and len(source.members) == 1
         cells.append([_counts(fitted.data, line.members) if is_known else "", ratio, evidence])
-    has_events = not (fitted.data.has_states or fitted.data.table.tests is not None)
+    counted = "Events / n" if _has_events(fitted.data) else "n"
     ratio = words.heading(ratios_in_words(fitted), is_posterior)
-    header = ["Events / n" if has_events else "n", ratio, "P(ratio < 1)" if is_posterior else "p"]
+    header = [counted, ratio, "P(ratio < 1)" if is_posterior else "p"]
     index = pd.MultiIndex.from_tuples([(own.variable, own.level) for own in lines])
     return pd.DataFrame(cells, index, header)
 
@@ -179,7 +182,7 @@ def result_note(result: Result, words: Wording) -> str:
     is_efron = fitted.description.arguments.get("ties") == "efron"
     method = "Efron's rule for ties" if is_efron else result.method
     note = f"{fitted.description.title} ({method}), {rows.copies.sum():,.0f} subjects"
-    if not (data.has_states or rows.tests is not None) and len(forecaster(result).members) == 1:
+    if _has_events(data) and len(forecaster(result).members) == 1:
         note += f" with {rows.copies @ (rows.right < np.inf):,.0f} events"
     if data.roles.strata_columns:
         note += f", stratified by {' and '.join(map(words.name, data.roles.strata_columns))}"

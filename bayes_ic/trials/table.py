@@ -72,12 +72,11 @@ class ResultTable:
 
 
 def _chosen(
-    results: dict[str, Result], terms: list[str] | None, words: Wording
+    results: dict[str, Result], lines: dict[str, list[TermLine]], terms: list[str]
 ) -> dict[str, list[TermLine]]:
     """Each result's lines, for those of the terms that it has. Each must be some result's."""
-    lines = {name: layouts.lines_of(own, words) for name, own in results.items()}
     wanted: dict[str, list[TermLine]] = {name: [] for name in results}
-    for term in terms or ():
+    for term in terms:
         refusals = []
         for name, own in results.items():
             try:
@@ -94,13 +93,14 @@ def _chosen(
             ]
         if len(refusals) == len(results):
             raise refusals[0]
-    return lines if terms is None else wanted
+    return wanted
 
 
 def _of_results(
     results: dict[str, Result], terms: list[str] | None, words: Wording
 ) -> tuple[pd.DataFrame, list[str]]:
-    lines = _chosen(results, terms, words)
+    every = {name: layouts.lines_of(own, words) for name, own in results.items()}
+    lines = every if terms is None else _chosen(results, every, terms)
     if bare := [name for name, own in lines.items() if not own]:
         raise ValueError(f"{bare[0]!r} has no coefficients to show.")
     each = {name: layouts.result_cells(results[name], own, words) for name, own in lines.items()}
@@ -124,9 +124,7 @@ def _of_results(
         f"{name}: " * (len(each) > 1) + layouts.result_note(own, words)
         for name, own in results.items()
     ]
-    if any(
-        line.in_interaction for own in results.values() for line in layouts.lines_of(own, words)
-    ):
+    if any(line.in_interaction for own in every.values() for line in own):
         notes.append(_CROSSED)
     if not all(own.converged for own in results.values()):
         notes.append(layouts.NOT_CONVERGED)

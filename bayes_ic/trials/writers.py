@@ -7,14 +7,16 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from pylatexenc.latexencode import unicode_to_latex
-from tabulate import tabulate
+
+from bayes_ic.results.display import without_mathjax
 
 #: In Word, the points that a letter takes, and those of a cell's two margins.
 _LETTER, _MARGINS = 5.2, 16
 
 
 def _written(cells: pd.DataFrame, style: str) -> str:
+    from tabulate import tabulate
+
     return tabulate(cells.to_numpy().tolist(), list(cells.columns), style, disable_numparse=True)
 
 
@@ -36,8 +38,7 @@ def as_html(cells: pd.DataFrame, title: str, notes: list[str]) -> str:
     heading = f"<p><strong>{html.escape(title)}</strong></p>" if title else ""
     table = cells.to_html(index=False, border=0, justify="left", escape=True)
     below = f"<p><small>{'<br>'.join(map(html.escape, notes))}</small></p>"
-    # The classes keep a notebook's MathJax away from dollar signs in users' names.
-    return f'<div class="tex2jax_ignore mathjax_ignore">{heading}{table}{below}</div>'
+    return without_mathjax(heading + table + below)
 
 
 def as_page(cells: pd.DataFrame, title: str, notes: list[str]) -> str:
@@ -53,6 +54,8 @@ def as_page(cells: pd.DataFrame, title: str, notes: list[str]) -> str:
 
 def _latex_text(text: str) -> str:
     """The braces keep a leading bracket or star from being read as part of the line's end."""
+    from pylatexenc.latexencode import unicode_to_latex
+
     plain = unicode_to_latex(text, unknown_char_warning=False).replace("|", r"\textbar{}")
     return "{}" + plain if plain[:1] in ("[", "*") else str(plain)
 

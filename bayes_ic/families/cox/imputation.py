@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.data import limits
 from bayes_ic.data.rows import Rows
 from bayes_ic.engine.estimates import Estimate
 from bayes_ic.engine.step_estimate import InformationErrors, step_estimate
@@ -69,9 +68,8 @@ class Scheme:
 
     def run(self, rows: Rows, beta: Array, rng: np.random.Generator) -> tuple[Imputer, Array]:
         """The imputer as it is at the end, and the coefficients of the rounds that are kept."""
-        limits.check_rows(int(rows.count))
         subjects = rows.in_order()
-        subjects = subjects.take(np.repeat(np.arange(len(rows)), subjects.weight.astype(int)))
+        subjects = subjects.take(subjects.each_subject())
         imputer, trace = self.imputer(replace(subjects, weight=np.ones(len(subjects)))), []
         for _ in range(self.rounds):
             completed = [imputer.draw(beta, rng) for _ in range(self.m)]
