@@ -8,7 +8,16 @@ import pytest
 from scipy import integrate
 
 import bayes_ic as bi
-from tests.support import FAMILIES, INF, bundled, draw, graph_log_likelihood, mixed, quietly
+from tests.support import (
+    FAMILIES,
+    INF,
+    assert_one_likelihood,
+    assert_sampled_density,
+    bundled,
+    draw,
+    mixed,
+    quietly,
+)
 
 CASES = {
     "SplinePH": {},
@@ -279,9 +288,8 @@ def test_graph_curves_and_kernel_share_one_likelihood(family):
     model = build(family, mixed(late=True), entry="entry", **strata)
     target = model._setup.log_posterior
     theta = target.mode.maximum.theta + np.random.default_rng(0).normal(0, 0.05, target.space.size)
-    kernel = target.objective(theta).value
-    assert target.totals(theta[None])[0] == pytest.approx(kernel, abs=1e-8)
-    assert graph_log_likelihood(model, theta) == pytest.approx(kernel, abs=1e-8)
+    assert_one_likelihood(model, theta)
+    assert_sampled_density(model)
 
 
 @families

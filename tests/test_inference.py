@@ -8,45 +8,11 @@ from scipy import stats
 import bayes_ic as bi
 from bayes_ic.engine import sampling
 from bayes_ic.inference import diagnostics
-from bayes_ic.inference.geometry import Geometry
 from bayes_ic.inference.laplace import pareto_smoothed
 from bayes_ic.inference.sampled import Sampled
-from tests.support import INF, assert_same_posterior, bundled, draw, mixed, quietly
+from tests.support import INF, bundled, draw, mixed, quietly
 
 FORMULA = "Interval(left, right) ~ x + g"
-
-
-def test_compiled_density_is_the_posterior_in_whitened_coordinates():
-    import pytensor.tensor as pt
-
-    from bayes_ic.inference.compiler import for_nutpie
-    from bayes_ic.inference.nuts import whitened_density
-
-    target = bi.SplinePH(FORMULA, mixed(late=True), knots=4, entry="entry")._setup.log_posterior
-    geometry = Geometry.of(target)
-    variable, gaps = pt.dvector(), []
-    compiled = for_nutpie(
-        whitened_density(geometry, variable), variable, len(target.start) + 1, False
-    )
-
-    def density(z):
-        """Call the machine code as nutpie does."""
-        code = compiled.compiled_logp_func.ctypes
-        arrays = z, np.empty(len(z)), np.empty(1), compiled.user_data
-        pointers = map(lambda array, kind: array.ctypes.data_as(kind), arrays, code.argtypes[1:])
-        assert code(len(z), *pointers) == 0
-        return arrays[2][0], arrays[1]
-
-    for z in np.random.default_rng(0).normal(size=(3, target.space.size + 1)):
-        step = 1e-6 * np.eye(len(z))
-        jacobian = (geometry.parameters(z + step) - geometry.parameters(z - step)) / 2e-6
-        point = geometry.parameters(z)
-        expected = target.objective(point[:-1]).value + target.space.log_prior(point)
-        value, gradient = density(z)
-        gaps.append(value - expected - np.linalg.slogdet(jacobian)[1])
-        slopes = [(density(z + move)[0] - density(z - move)[0]) / 2e-6 for move in step]
-        np.testing.assert_allclose(gradient, slopes, atol=1e-6)
-    assert np.ptp(gaps) < 1e-7
 
 
 def test_importance_weights_recover_a_known_target_and_flag_a_heavy_tail():
@@ -124,21 +90,6 @@ def test_to_pymc_works_unaided():
     assert (prior.prior_predictive["interval"] > 0).all()
     standard = prior.prior["wiggle"] / (prior.prior["smoothing_sd"] * model._basis.unit)
     assert stats.kstest(standard.to_numpy().ravel(), "norm").pvalue > 0.001
-
-
-@pytest.mark.parametrize("family", [bi.SplinePH, bi.Turnbull])
-def test_an_unknown_nutpie_compiles_the_same_posterior_for_itself(family, monkeypatch):
-    from bayes_ic.inference import compiler
-
-    model = family("Interval(left, right) ~ g", mixed())
-    usual = draw(model)
-    monkeypatch.setattr(compiler.nutpie, "__version__", "0.99.0")
-    monkeypatch.setattr(compiler, "_kept_on_disk", lambda *_: pytest.fail("it was trusted"))
-    other = draw(model, seed=2)
-    assert other.converged
-    assert_same_posterior(usual, other)
-    first, second = (post.survival(times=[1, 2])["estimate"] for post in (usual, other))
-    np.testing.assert_allclose(first, second, atol=0.01)
 
 
 def test_bootstrap_is_seeded_whatever_the_number_of_jobs():

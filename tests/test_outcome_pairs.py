@@ -17,8 +17,9 @@ from tests.support import (
     DECLARED,
     FAMILIES,
     assert_derivatives,
+    assert_one_likelihood,
+    assert_sampled_density,
     draw,
-    graph_log_likelihood,
     in_ci,
     quietly,
 )
@@ -133,7 +134,12 @@ def test_the_pymc_model_has_the_same_likelihood(features):
     model = model_of(*features, family=bi.SplinePH, n=40, knots=2)
     target = model._setup.log_posterior
     theta = target.start + np.random.default_rng(1).normal(0, 0.1, len(target.start))
-    assert graph_log_likelihood(model, theta) == pytest.approx(target.objective(theta).value)
+    assert_one_likelihood(model, theta)
+
+
+@pytest.mark.parametrize("features", [*ON_PAPER, *((own, "groups") for own in OUTCOMES)], **named)
+def test_nuts_is_given_the_posterior(features):
+    assert_sampled_density(model_of(*features, family=bi.SplinePH, n=40, knots=2), points=2)
 
 
 IN_CI = [("SplinePH", ("tests",)), ("CoxPH", ("cure",)), ("PiecewisePH", ("truncated", "origin"))]

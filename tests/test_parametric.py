@@ -11,6 +11,7 @@ from tests.support import (
     INF,
     PEERS,
     assert_derivatives,
+    assert_one_likelihood,
     assert_same_posterior,
     bundled,
     draw,
@@ -134,7 +135,7 @@ def test_page_graph_and_kernel_agree(dist, effect):
     x -= x.mean(axis=0) * (effect != "aft" or dist == "gompertz")
     textbook = page.build(data["left"], data["right"], x, dist, effect)
     assert observed_terms(textbook, values).sum() == pytest.approx(kernel, abs=1e-8)
-    assert graph_log_likelihood(model, theta) == pytest.approx(kernel, abs=1e-8)
+    assert_one_likelihood(model, theta)
 
 
 @pytest.mark.parametrize("q", [-4, -1.5, -0.3, -0.01, 0, 0.04, 0.5, 2, 4])

@@ -11,9 +11,9 @@ from tests.support import (
     INF,
     PEERS,
     assert_derivatives,
+    assert_one_likelihood,
     bundled,
     draw,
-    graph_log_likelihood,
     mixed,
     quietly,
 )
@@ -86,9 +86,7 @@ def test_kernel_curves_and_graph_agree_along_paths(family, own, interpolation):
     target = model._setup.log_posterior
     theta = np.random.default_rng(0).normal(0, 0.2, target.space.size)
     assert_derivatives(target.objective, theta)
-    kernel = target.objective(theta).value
-    assert graph_log_likelihood(model, theta) == pytest.approx(kernel, abs=1e-8)
-    assert target.totals(theta[None])[0] == pytest.approx(kernel, abs=1e-6)
+    assert_one_likelihood(model, theta)
 
 
 @pytest.mark.parametrize("interpolation", ["step", "linear"])
@@ -250,9 +248,7 @@ def test_frailty_enters_every_familys_graph_and_kernel_alike(family):
     target = model._setup.log_posterior
     theta = target.mode.maximum.theta + np.random.default_rng(0).normal(0, 0.1, target.space.size)
     assert np.abs(theta[:5]).min() > 0
-    assert graph_log_likelihood(model, theta) == pytest.approx(
-        target.objective(theta).value, abs=1e-8
-    )
+    assert_one_likelihood(model, theta)
     assert model._setup.interpretation.parameters.names[-1] == "frailty_sd"
 
 

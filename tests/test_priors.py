@@ -7,8 +7,16 @@ from scipy import stats
 
 import bayes_ic as bi
 from bayes_ic.cli import flags
+from bayes_ic.numerics.ops import ARRAYS
 from bayes_ic.parameters.priors import _KINDS, Independent
-from tests.support import assert_same_posterior, bundled, draw, mixed, quietly
+from tests.support import (
+    assert_same_posterior,
+    assert_sampled_density,
+    bundled,
+    draw,
+    mixed,
+    quietly,
+)
 
 FORMULA = "Interval(left, right) ~ x + g"
 SLOW = {"mode": "FAST_COMPILE"}
@@ -25,7 +33,19 @@ def test_priors_mean_what_they_do_in_pymc(name):
     assert law.log_density(np.array([0.3])).item() == pytest.approx(
         pm.logp(theirs, 0.3).eval(**SLOW)
     )
+    some = np.array([[0.1], [0.3], [0.9]])
+    assert np.ptp(law.formula(ARRAYS, some) - law.log_density(some)) < 1e-12
     assert np.exp(pm.logcdf(theirs, law.quantile(0.2).item()).eval(**SLOW)) == pytest.approx(0.2)
+
+
+@pytest.mark.parametrize("name", _KINDS)
+def test_nuts_is_given_every_kind_of_prior(name):
+    values = dict(zip(_KINDS[name].parameters, (0.4, 0.7, 1.3), strict=False))
+    prior = ROBUST if name == "NormalMixture" else bi.Prior(name, **values)
+    on = {"positive": "smoothing_sd", "probability": "survival[3]"}.get(
+        _KINDS[name].support, "beta"
+    )
+    assert_sampled_density(bi.SplinePH(FORMULA, mixed(40), knots=3, priors={on: prior}))
 
 
 def test_mistaken_priors_are_refused_at_once():
@@ -117,6 +137,7 @@ def test_a_prior_on_the_curve_holds_for_the_reference_subject(family, arguments,
     prior = MEDIAN if name == "median" else bi.Prior("Beta", alpha=12, beta=8)
     data = mixed()
     model = family(FORMULA, data, priors={name: prior}, **arguments)
+    assert_sampled_density(model, points=2)
     space, curves = model._setup.log_posterior.space, model._setup.interpretation.curves
     (block,) = (block for block in space.fixed if block.implied)
     assert block.implied.name.startswith(f"{name} at x = ") and block.implied.name.endswith("g = a")
@@ -131,7 +152,8 @@ def test_a_prior_on_the_curve_holds_for_the_reference_subject(family, arguments,
     point, place = model._setup.log_posterior.mode, space.places[block.name][0]
     line = np.tile(np.append(point.maximum.theta, point.logs), (1201, 1))
     line[:, place] += np.linspace(-6, 6, 1201)
-    density = np.exp(np.add(*space._stated(block, line))[:, 0])
+    with np.errstate(all="ignore"):
+        density = np.exp(space._stated(block, line) + block.implied.stated(ARRAYS, line)[1])
     assert np.nansum(density) * 0.01 == pytest.approx(1, abs=2e-3)
 
 

@@ -422,11 +422,10 @@ def test_code_that_is_damaged_but_would_run_is_compiled_anew(tmp_path):
 def test_truncated_caches_are_compiled_anew(tmp_path):
     environment = with_home(tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "kernels"))
     analyse(env=environment)
-    for folder in ("kernels", ".pytensor/bayes_ic", ".pytensor/numba"):
-        cached = [own for own in (tmp_path / folder).rglob("*") if own.is_file()]
-        assert cached
-        for path in cached:
-            os.truncate(path, path.stat().st_size // 2)
+    cached = [own for own in (tmp_path / "kernels").rglob("*") if own.is_file()]
+    assert cached
+    for path in cached:
+        os.truncate(path, path.stat().st_size // 2)
     analyse(env=environment)
 
 

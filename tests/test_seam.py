@@ -21,7 +21,7 @@ from bayes_ic.inference.smoothing import reml
 from bayes_ic.likelihood.likelihood import Likelihood, graph_terms
 from bayes_ic.likelihood.regression import Part, Regression
 from bayes_ic.numerics.quadrature import gauss_legendre
-from bayes_ic.outcomes.outcome import MAIN, Contribution, Outcome
+from bayes_ic.outcomes.outcome import MAIN, Contribution, Outcome, constant
 from bayes_ic.parameters.blocks import span
 from bayes_ic.parameters.declarations import Fixed, Random
 from bayes_ic.parameters.priors import Prior
@@ -105,7 +105,7 @@ class IllnessDeath(Outcome):
             return ops.xp.log(sick + unseen * ops.xp.exp(died * from_well - stayed_1 - stayed_2))
 
         readings = [
-            *map(reader.data, [(width * weights).ravel(), rows.died, 1.0 * np.isinf(rows.right)]),
+            *map(constant, [(width * weights).ravel(), rows.died, 1.0 * np.isinf(rows.right)]),
             reader.log_hazard(each, onset),
             *reader.rises(each, each.entry, onset),
             *reader.rises(each, each.entry, onset, part="well->dead"),
@@ -234,12 +234,12 @@ def test_the_graph_follows_from_the_outcome(name):
     import pytensor
     import pytensor.tensor as pt
 
-    from bayes_ic.inference.graph_ops import CONSTANT_GRAPH
+    from bayes_ic.inference.graph_ops import GRAPH
 
     target, point = study(name)[0], pt.dvector()
     places = target.regression.places
     terms, _ = graph_terms(
-        target.regression, target.rows, CONSTANT_GRAPH, lambda *names: point[span(places, names)]
+        target.regression, target.rows, GRAPH, lambda *names: point[span(places, names)]
     )
     outputs = [terms.sum(), pytensor.grad(terms.sum(), point)]
     value, gradient = pytensor.function([point], outputs, mode="FAST_COMPILE")(somewhere(target))

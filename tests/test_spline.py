@@ -13,14 +13,13 @@ from models import spline_ph as page
 from tests.support import (
     INF,
     assert_derivatives,
+    assert_one_likelihood,
     assert_same_posterior,
     bundled,
     draw,
-    graph_log_likelihood,
     likelihood_of,
     mixed,
     observed_terms,
-    quietly,
     start_of,
     table,
 )
@@ -60,7 +59,7 @@ def test_page_graph_and_kernel_agree():
     x = np.column_stack([data["x"], data["g"] == "b"])
     textbook = page.build(data["left"], data["right"], x, model.knots)
     assert observed_terms(textbook, values).sum() == pytest.approx(kernel, abs=1e-8)
-    assert graph_log_likelihood(model, theta) == pytest.approx(kernel, abs=1e-8)
+    assert_one_likelihood(model, theta)
     # The random effects are the paper's b, in the user's unit of time.
     np.testing.assert_allclose(values["b"] * model._basis.unit, theta[4:], atol=1e-10)
 
@@ -82,7 +81,7 @@ def test_page_graph_and_kernel_agree_in_log_time():
     x = np.column_stack([data["x"], data["g"] == "b"])
     textbook = spline_log_time.build(data["left"], data["right"], x, hazard.kinks[:-1])
     assert observed_terms(textbook, values).sum() == pytest.approx(kernel, abs=1e-7)
-    assert graph_log_likelihood(model, theta) == pytest.approx(kernel, abs=1e-8)
+    assert_one_likelihood(model, theta)
 
 
 def test_a_time_within_rounding_of_a_knot_keeps_its_derivatives():
@@ -212,16 +211,6 @@ def test_laplace_and_nuts_agree(name):
     assert laplace.summary()["r_hat"].isna().all()
     assert (laplace.summary()["ess_bulk"] == laplace.diagnostics["effective_size"]).all()
     assert_same_posterior(draw(model), laplace)
-
-
-def test_other_data_reuse_the_compiled_model():
-    from bayes_ic.inference.compiler import LOADED
-
-    quietly(draw, bundled(bi.SplinePH, "cosmesis"), draws=20)
-    before = dict(LOADED)
-    quietly(draw, bi.SplinePH(FORMULA, mixed(50, late=True), entry="entry"), draws=20)
-    assert before
-    assert before == LOADED
 
 
 def test_fitting_never_imports_pymc():

@@ -16,7 +16,15 @@ from bayes_ic.numerics.chain_kernels import trajectories
 from bayes_ic.results.result import internals
 from tests import processes
 from tests.processes import DEATH, INTERVAL, NEW, model_of, study, weibulls
-from tests.support import INF, assert_derivatives, draw, graph_log_likelihood, in_ci, mixed, quietly
+from tests.support import (
+    INF,
+    assert_derivatives,
+    assert_one_likelihood,
+    draw,
+    in_ci,
+    mixed,
+    quietly,
+)
 
 #: Values from R's msm and SmoothHazard, each with its call.
 PEERS = json.loads((Path(__file__).parent / "peers_states.json").read_text())
@@ -248,8 +256,7 @@ def test_derivatives_quadrature_and_graph(kind):
     found = target.objective(theta)
     scores = Likelihood(target.regression, rows).scores(theta)
     np.testing.assert_allclose(rows.weight @ scores, found.gradient, atol=1e-8)
-    assert target.totals(theta[None])[0] == pytest.approx(found.value, abs=1e-8)
-    assert graph_log_likelihood(model, theta) == pytest.approx(found.value, abs=1e-8)
+    assert_one_likelihood(model, theta)
 
 
 def test_the_exponential_of_a_generator_keeps_the_digits_of_small_chances():

@@ -12,7 +12,14 @@ import bayes_ic as bi
 from bayes_ic.cli import app
 from bayes_ic.inference.newton import log_determinant
 from tests.saved import FIXTURES
-from tests.support import DECLARED, FAMILIES, clustered, draw, in_ci, quietly
+from tests.support import (
+    DECLARED,
+    FAMILIES,
+    assert_sampled_density,
+    clustered,
+    draw,
+    quietly,
+)
 
 DATA = clustered()
 EVERY = "Interval(left, right) ~ x + s(age) + offset(z) + (1 | centre)"
@@ -84,10 +91,9 @@ def test_every_family_takes_every_term_at_once(name, method, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", in_ci([name for name in FAMILIES if name not in ("Turnbull", "HARE")], "SplinePH")
-)
+@pytest.mark.parametrize("name", [name for name in FAMILIES if name not in ("Turnbull", "HARE")])
 def test_every_familys_posterior_takes_every_term_at_once(name):
+    assert_sampled_density(every_term(name))
     post = quietly(draw, every_term(name), draws=300, chains=2)
     sign = -1 if post.effect == "log time ratio" else 1
     assert (np.sign(sign * post.partial_effect("age", [32, 68], 50)["estimate"]) == [-1, 1]).all()

@@ -8,9 +8,9 @@ from models import turnbull as page
 from tests.support import (
     INF,
     PEERS,
+    assert_one_likelihood,
     bundled,
     draw,
-    graph_log_likelihood,
     having,
     mixed,
     observed_terms,
@@ -199,5 +199,5 @@ def test_page_graph_and_kernel_agree():
     assert observed_terms(textbook, {"hazard": np.exp(theta)}).sum() == pytest.approx(
         kernel, abs=1e-8
     )
-    assert graph_log_likelihood(model, theta) == pytest.approx(kernel, abs=1e-8)
+    assert_one_likelihood(model, theta)
     assert model.to_pymc()["mass"].eval(mode="FAST_COMPILE").sum() == pytest.approx(1)

@@ -18,7 +18,7 @@ from bayes_ic.engine.specification import PosteriorSetup
 from bayes_ic.errors import DataError
 from bayes_ic.inference.geometry import Geometry
 from bayes_ic.inference.graph import GraphParameters
-from bayes_ic.inference.graph_ops import CONSTANT_GRAPH
+from bayes_ic.inference.graph_ops import GRAPH
 from bayes_ic.likelihood.likelihood import graph_terms
 from bayes_ic.likelihood.process import Process
 from bayes_ic.likelihood.regression import Regression
@@ -101,7 +101,7 @@ def observed_regression(
     def terms(own: Rows, theta: Any) -> Any:
         rows, place = collapse(own)
         found, order = graph_terms(
-            regression, rows, CONSTANT_GRAPH, lambda *names: theta[span(regression.places, names)]
+            regression, rows, GRAPH, lambda *names: theta[span(regression.places, names)]
         )
         return found[np.argsort(order)[place]]
 

@@ -93,7 +93,7 @@ def _nuts(target: LogPosterior, options: SampleOptions, rng: np.random.Generator
     If it had divergences, the next takes smaller steps. If they were too few to fail it, the chains
     mixed poorly, so the next is three times as long and keeps every third draw.
     """
-    with waiting("Loading PyMC and finding the posterior's mode", options.progressbar):
+    with waiting("Finding the posterior's mode", options.progressbar):
         from bayes_ic.inference.nuts import sample_nuts
 
         geometry = Geometry.of(target)

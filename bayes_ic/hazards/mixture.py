@@ -77,13 +77,13 @@ class MixtureHazard(Hazard):
         return _OnGrid((log_time - self.location) / self.scale, log_time + np.log(self.scale))
 
     def cumulative(self, ops: Ops, tables: Any, eta: Any, at: _OnGrid) -> Any:
-        z = at.z - eta * ops.data(1 / self.scale)
+        z = at.z - eta / self.scale
         if isinstance(tables, Jet):
             return self._expanded(z, tables, with_density=False)[0]
         return self._cumulative(ops, tables, *self._components(ops, z))
 
     def log_hazard(self, ops: Ops, tables: Any, eta: Any, at: _OnGrid) -> Any:
-        z = at.z - eta * ops.data(1 / self.scale)
+        z = at.z - eta / self.scale
         if isinstance(tables, Jet):
             cumulative, log_density = self._expanded(z, tables, with_density=True)
             return log_density + cumulative - at.log_stretch

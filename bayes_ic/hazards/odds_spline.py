@@ -114,7 +114,7 @@ class OddsSpline(Hazard):
         columns = np.kron(np.eye(self.strata), self.polynomials.reshape(-1, self.size))
         polynomials, count = ops.dot(columns, read("spline")), len(self.panels)
         ends = np.tile(np.append(self.panels[1:], self.edges[-1]), self.strata)
-        whole = ops.admitted(self._located(np.arange(len(ends)) // count, ends))
+        whole = self._located(np.arange(len(ends)) // count, ends)
         return _Panels(polynomials, ops.sum_before(self._partial(ops, polynomials, whole), count))
 
     def locate(self, subjects: Subjects, times: Array) -> _InPanels:
@@ -128,7 +128,7 @@ class OddsSpline(Hazard):
         own = self._polynomial(ops, polynomials, at)
         heights = (ops.xp.exp(_horner(own, at.coordinates[node])) for node in range(len(NODES)))
         mean = sum(weight * height for weight, height in zip(WEIGHTS, heights, strict=True))
-        return mean * (at.spent * ops.data(np.exp(self.offset)))
+        return mean * (at.spent * np.exp(self.offset))
 
     def cumulative(self, ops: Ops, tables: _Panels, eta: Any, at: _InPanels) -> Any:
         odds = ops.take(tables.before, at.panel) + self._partial(ops, tables.polynomials, at)
@@ -136,7 +136,7 @@ class OddsSpline(Hazard):
 
     def log_hazard(self, ops: Ops, tables: _Panels, eta: Any, at: _InPanels) -> Any:
         spline = _horner(self._polynomial(ops, tables.polynomials, at), at.coordinates[-1])
-        return spline + ops.data(self.offset) + eta - self.cumulative(ops, tables, eta, at)
+        return spline + self.offset + eta - self.cumulative(ops, tables, eta, at)
 
 
 def _horner(coefficients: list[Any], x: Any) -> Any:

@@ -75,7 +75,7 @@ class ParametricHazard(Hazard):
 
     def log_hazard(self, ops: Ops, tables: dict[str, Any], eta: Any, at: _LogTimes) -> Any:
         own = {name: ops.take(values, at.stratum) for name, values in tables.items()}
-        log_time = at.log_time + ops.data(self.log_unit)
+        log_time = at.log_time + self.log_unit
         if self.effect == "aft":
             return self.law.log_rate(ops, at.log_time - eta, **own) - log_time
         baseline = self.law.cumulative(ops, at.log_time, **own) if self.effect == "po" else None

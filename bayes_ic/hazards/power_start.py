@@ -131,7 +131,7 @@ class PowerStart(Hazard):
         z = ops.take(tables.early_shape, at.stratum)
         hazard = ops.xp.exp(self.spline.log_hazard(ops, tables.spline, z, at.first))
         total = self.spline.cumulative(ops, tables.spline, 0.0, at.first)
-        shape = hazard * ops.data(self.first) / total
+        shape = hazard * self.first / total
         return (
             (shape, z) if at.which is None else (ops.take(shape, at.which), ops.take(z, at.which))
         )

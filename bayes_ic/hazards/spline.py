@@ -200,8 +200,8 @@ class SplineHazard(SplineBase):
         return segment_ends(self.splines, self.strata)
 
     def tables(self, ops: Ops, read: Read) -> Integrated:
-        coefficients = ops.dot(self.columns, read(*self.blocks)) + ops.data(self.offset)
-        found = integrate(ops, self.splines, coefficients, ops.admitted(self._whole))
+        coefficients = ops.dot(self.columns, read(*self.blocks)) + self.offset
+        found = integrate(ops, self.splines, coefficients, self._whole)
         if self.splines.degree != 1 or not isinstance(coefficients, Jet):
             return found
         segment, role = np.divmod(np.arange(3 * len(self._whole.first)), 3)

@@ -66,7 +66,7 @@ class VaryingHazard(SplineBase):
         return OnOwnCurves(distinct, segment_ends(self.splines, len(distinct)), at)
 
     def _coefficients(self, ops: Ops, tables: Any, at: OnOwnCurves) -> Any:
-        return ops.combined(at.multipliers, tables) + ops.data(self.offset)
+        return ops.combined(at.multipliers, tables) + self.offset
 
     def cumulative(self, ops: Ops, tables: Any, eta: Any, at: OnOwnCurves) -> Any:
         curves = integrate(ops, self.splines, self._coefficients(ops, tables, at), at.whole)

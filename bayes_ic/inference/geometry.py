@@ -86,19 +86,19 @@ class Geometry:
     def _in_axes(self, ops: Ops, logs: Any) -> tuple[Any, Any]:
         """The mean and SD of the fixed blocks' z, and then of each random block along its axes."""
         space = self.target.space
-        blank = ops.data(np.zeros(len(self.centre))) + logs[..., :0].sum(axis=-1, keepdims=True)
+        blank = np.zeros(len(self.centre)) + logs[..., :0].sum(axis=-1, keepdims=True)
         pairs = [(blank, blank + 1)]
         for block in space.random:
             prior_sd = ops.xp.exp(block.log_spread(ops, ops.take(logs, space.scale_place(block))))
-            pairs.append(ops.admitted(self.whitenings[block.name]).conditional(prior_sd))
+            pairs.append(self.whitenings[block.name].conditional(prior_sd))
         mean, sd = (ops.xp.concatenate(own, axis=-1) for own in zip(*pairs, strict=True))
         return mean, sd
 
     def _past_walls(self, ops: Ops, z: Any, mean: Any, sd: Any, back: bool) -> tuple[Any, Any]:
         log_jacobian = 0.0
         for at in range(len(self.walls))[:: -1 if back else 1]:
-            row = ops.data(self.walls[at])
-            height = ops.data(self.wall_heights[at]) + (row * mean).sum(axis=-1, keepdims=True)
+            row = self.walls[at]
+            height = self.wall_heights[at] + (row * mean).sum(axis=-1, keepdims=True)
             z, own = softened(ops, z, row * sd, height, back)
             log_jacobian = log_jacobian + own.sum(axis=-1)
         return z, log_jacobian
@@ -118,7 +118,7 @@ class Geometry:
         values, position = mean + sd * z, np.argsort(self._order)
         fixed = ops.dot(self.root, ops.take(values, np.arange(len(self.root))))
         if space.is_sparse.any():
-            sparse, (change, log_slopes) = ops.data(1.0 * space.is_sparse), unskew(ops, fixed)
+            sparse, (change, log_slopes) = 1.0 * space.is_sparse, unskew(ops, fixed)
             fixed += sparse * (change - fixed)
             log_jacobian += (sparse * log_slopes).sum(axis=-1)
         random: dict[str, Any] = {}
@@ -134,7 +134,7 @@ class Geometry:
                 along = along + freedom * ops.dot(axes.T, block.mean(ops, own, random.__getitem__))
             random[block.name] = ops.dot(axes, along)
             fixed += ops.dot(self.drift[:, among_random[place]], random[block.name])
-        parts = ops.xp.concatenate([fixed + ops.data(self.centre), *random.values()], axis=-1)
+        parts = ops.xp.concatenate([fixed + self.centre, *random.values()], axis=-1)
         return ops.take(parts, position), log_jacobian
 
     def z(self, ops: Ops, theta: Any, logs: Any) -> Any:

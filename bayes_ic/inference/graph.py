@@ -15,8 +15,7 @@ from pymc.logprob.transforms import Transform
 
 from bayes_ic.arrays import Array
 from bayes_ic.inference.geometry import Geometry, Whitening
-from bayes_ic.inference.graph_ops import CONSTANT_GRAPH
-from bayes_ic.inference.graph_priors import implied_logp, prior_of, theta_logp
+from bayes_ic.inference.graph_ops import GRAPH
 from bayes_ic.parameters.declarations import Fixed, Implied, Random, Split, variable_name
 from bayes_ic.parameters.reported import ReportedTable
 
@@ -68,13 +67,13 @@ class Together(Transform):
         self.geometry = geometry
 
     def forward(self, value: Any, *inputs: Any) -> Any:
-        return self.geometry.z(CONSTANT_GRAPH, value, inputs[-1])
+        return self.geometry.z(GRAPH, value, inputs[-1])
 
     def backward(self, value: Any, *inputs: Any) -> Any:
-        return self.geometry.theta(CONSTANT_GRAPH, value, inputs[-1])[0]
+        return self.geometry.theta(GRAPH, value, inputs[-1])[0]
 
     def log_jac_det(self, value: Any, *inputs: Any) -> Any:
-        return self.geometry.theta(CONSTANT_GRAPH, value, inputs[-1])[1]
+        return self.geometry.theta(GRAPH, value, inputs[-1])[1]
 
 
 @dataclass
@@ -121,7 +120,7 @@ class GraphParameters:
             f"{prefix}theta",
             geometry.target.mode.maximum.theta,
             pt.concatenate([np.zeros(0), *(made.blocks[own.name] for own in space.scales)]),
-            logp=lambda value, mode, logs: theta_logp(CONSTANT_GRAPH, space, value, logs),
+            logp=lambda value, mode, logs: space.theta_log_prior(GRAPH, value, logs),
             random=random,
             support_point=lambda rv, size, mode, logs: mode,
             signature="(p),(s)->(p)",
@@ -160,7 +159,8 @@ class GraphParameters:
         self.blocks[block.name] = pt.atleast_1d(scaled.forward(variable))
 
     def _fixed(self, block: Fixed) -> None:
-        kind, arguments = prior_of(CONSTANT_GRAPH, block.law, scalar=block.dim is None)
+        kind, given = getattr(pm, block.law.distribution), block.law.parameters
+        arguments = {key: own if block.dim else own[0] for key, own in given.items()}
         if block.positive or block.probability:
             link = pt.log if block.positive else pm.math.logit
             self.blocks[block.name] = pt.atleast_1d(link(self._add(block, kind, **arguments)))
@@ -170,10 +170,10 @@ class GraphParameters:
     def _random(self, block: Random) -> None:
         logs = self.read(*(own.name for own in block.scales))
         mean, log_sd = (
-            block.mean(CONSTANT_GRAPH, logs, self.read),
-            block.log_spread(CONSTANT_GRAPH, logs),
+            block.mean(GRAPH, logs, self.read),
+            block.log_spread(GRAPH, logs),
         )
-        whitened = Whitened(CONSTANT_GRAPH.admitted(self.geometry.whitenings[block.name]))
+        whitened = Whitened(self.geometry.whitenings[block.name])
         self.blocks[block.name] = self._add(
             block, pm.Normal, mean, pt.exp(log_sd), default_transform=whitened
         )
@@ -184,7 +184,7 @@ class GraphParameters:
 
         def logp(value: Any, start: Any, others: Any) -> Any:
             theta = others.ravel()[place].set((value - block.shift) / block.factor)
-            return implied_logp(CONSTANT_GRAPH, implied, theta)
+            return implied.log_prior(GRAPH, theta)
 
         def random(start: Array, others: Array, rng: Any = None, size: Any = None) -> Array:
             lead, width = others.shape[:-1] if size is None else tuple(size), others.shape[-1]

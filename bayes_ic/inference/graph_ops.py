@@ -3,10 +3,8 @@
 from typing import Any
 
 import numpy as np
-import pytensor
 import pytensor.tensor as pt
 from pytensor.gradient import disconnected_grad
-from pytensor.graph import Variable
 
 from bayes_ic.arrays import Array
 from bayes_ic.inference.graph_chains import LogSums
@@ -16,41 +14,27 @@ from bayes_ic.numerics.ops import Ops
 
 
 class GraphOps(Ops):
-    """Data are constants of the graph, or with ``reusable`` arguments of any size."""
-
     xp = pt
     symbolic = True
-
-    def __init__(self, reusable: bool) -> None:
-        self._admit = pytensor.shared if reusable else pt.constant
-
-    def data(self, value: Any) -> Any:
-        return value if isinstance(value, Variable) else self._admit(np.array(value, order="C"))
-
-    def admitted(self, arrays: Any) -> Any:
-        if isinstance(arrays, tuple):
-            return type(arrays)(*map(self.admitted, arrays))
-        return None if arrays is None else self.data(arrays)
 
     def fixed(self, value: Any) -> Any:
         return disconnected_grad(value)
 
     def take(self, values: Any, index: Array) -> Any:
-        return values[self.data(index)]
+        return values[index]
 
     def chained(self, chain: Chain, inputs: list[Any]) -> Any:
-        arrays = map(self.data, (np.concatenate(chain.owners), *chain.arrays))
+        arrays = map(pt.constant, (np.concatenate(chain.owners), *chain.arrays))
         return LogSums(chain.states)(pt.concatenate(inputs), *arrays)[0]
 
     def dot(self, matrix: Matrix, values: Any) -> Any:
-        return self.data(dense(matrix)) @ values
+        return pt.as_tensor(dense(matrix)) @ values
 
     def sum_by(self, values: Any, owner: Array, count: int) -> Any:
-        return self.data(np.zeros(count))[self.data(owner)].inc(values)
+        return pt.zeros(count)[owner].inc(values)
 
     def sum_before(self, values: Any, length: int) -> Any:
-        earlier = self.data(np.tri(length, k=-1).T)
-        return (values.reshape((-1, earlier.shape[0])) @ earlier).ravel()
+        return (values.reshape((-1, length)) @ np.tri(length, k=-1).T).ravel()
 
     def combined(self, weights: Any, values: Any) -> Any:
         return (weights @ values.reshape((weights.shape[1], -1))).ravel()
@@ -77,4 +61,4 @@ class GraphOps(Ops):
         return pt.where(z > 1, far, pt.log1p(-pt.erfc(-low / np.sqrt(2)) / 2))
 
 
-CONSTANT_GRAPH, REUSABLE_GRAPH = GraphOps(reusable=False), GraphOps(reusable=True)
+GRAPH = GraphOps()

@@ -1,18 +1,19 @@
-"""NUTS, by nutpie, on a posterior's density. Importing this module imports PyMC."""
+"""NUTS, by nutpie, on a posterior's density."""
 
-from typing import Any
+import timeit
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import nutpie
-import pytensor.tensor as pt
+from nutpie.compiled_pyfunc import from_pyfunc
 
 from bayes_ic import threads
-from bayes_ic.inference.compiler import for_nutpie
+from bayes_ic.arrays import Array
 from bayes_ic.inference.geometry import Geometry
-from bayes_ic.inference.graph_ops import REUSABLE_GRAPH as GRAPH
-from bayes_ic.inference.graph_priors import fixed_logp, theta_logp
 from bayes_ic.inference.sampled import Sampled
-from bayes_ic.likelihood.likelihood import graph_terms
+from bayes_ic.likelihood.likelihood import Likelihood
+from bayes_ic.numerics.tape import TAPES, Tape
 from bayes_ic.progress import is_live, shown, waiting
 
 #: nutpie's names for the figures of a draw that are kept, and ArviZ's.
@@ -25,26 +26,21 @@ _STATS = {
     "mean_tree_accept": "acceptance_rate",
     "logp": "lp",
 }
+#: Chains take turns with Python's lock. A further thread pays once a gradient takes this much
+#: longer, in seconds. The draws are the same with any number of threads.
+_TURN = 4e-5
 
 
-def whitened_density(geometry: Geometry, z: Any) -> Any:
-    """The log density of ``to_pymc()`` at the sampler's coordinates, with the data as arguments.
-
-    Identical rows are evaluated once.
-    """
+def whitened_density(geometry: Geometry) -> Callable[[], Callable[[Array], tuple[float, Array]]]:
+    """Makes functions for the log density of ``to_pymc()`` in the sampler's coordinates."""
     target, space = geometry.target, geometry.target.space
-    own = space.size + np.arange(len(target.mode.logs))
-    logs = GRAPH.take(z, own) + GRAPH.data(target.mode.logs)
-    theta, density = geometry.theta(GRAPH, GRAPH.take(z, np.arange(space.size)), logs)
-    density += theta_logp(GRAPH, space, theta, logs)
-    for scale in space.scales:
-        density += fixed_logp(GRAPH, scale, GRAPH.take(logs, space.places[scale.name] - space.size))
-
-    def read(*names: str) -> Any:
-        return GRAPH.take(theta, np.concatenate([space.places[name] for name in names]))
-
-    terms, order = graph_terms(target.regression, target.rows, GRAPH, read)
-    return density + (GRAPH.data(target.rows.weight[order]) * terms).sum()
+    tape = Tape(space.size + len(target.mode.logs))
+    z, logs = tape.point[: space.size], tape.point[space.size :] + target.mode.logs
+    theta, log_jacobian = geometry.theta(TAPES, z, logs)
+    prior = space.theta_log_prior(TAPES, theta, logs) + space.scale_log_prior(logs, TAPES)
+    return tape.players(
+        Likelihood(target.regression, target.rows).taped(theta) + prior + log_jacobian
+    )
 
 
 def sample_nuts(
@@ -62,8 +58,18 @@ def sample_nuts(
 ) -> Sampled:
     size = geometry.target.space.size + len(geometry.target.mode.logs)
     with waiting("Building the model", progressbar):
-        z = pt.dvector("z")
-        compiled = for_nutpie(whitened_density(geometry, z), z, size, progressbar)
+        density = whitened_density(geometry)
+        # Any compiling is done here, where Ctrl-C can reach it.
+        seconds = min(timeit.repeat(partial(density(), np.zeros(size)), number=1, repeat=4))
+    compiled = from_pyfunc(
+        size,
+        density,
+        lambda *seeds: lambda z: {"z": z},
+        [np.dtype(float)],
+        [(size,)],
+        ["z"],
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).uniform(-1, 1, size),
+    )
     # Blocks that cannot be rotated, or that share information, keep correlations to be learnt.
     blocks = geometry.target.space.random
     tangled = len(blocks) > 1 or any(block.spread is not None for block in blocks)
@@ -76,7 +82,7 @@ def sample_nuts(
             draws=draws * thin,
             tune=tune,
             chains=chains,
-            cores=cores or min(chains, threads.available()),
+            cores=cores or min(chains, threads.available(), 1 + int(seconds / _TURN)),
             seed=int(rng.integers(2**63)),
             target_accept=target_accept,
             maxdepth=max_treedepth,

@@ -18,9 +18,8 @@ from bayes_ic.numerics.matrices import concave
 from bayes_ic.numerics.ops import Ops
 from bayes_ic.parameters.blocks import span
 
-#: There are always this many for each hazard, up to so many hazards, so that one compiled graph
-#: serves all data. Spare ones lie far off.
-WALLS, _MOST_HAZARDS, _FAR = 3, 3, 100.0
+#: The most walls for each hazard, and the most hazards that count.
+_WALLS, _MOST_HAZARDS = 3, 3
 #: A log hazard is vague if its SD can exceed this. Its wall is where the likelihood has fallen so.
 _VAGUE, _FALL = 1.0, 0.75
 #: Two log hazards with a higher squared correlation share one wall.
@@ -41,7 +40,7 @@ def _log_hazard_rows(regression: Regression) -> Array:
 def find_walls(target: LogPosterior) -> tuple[Array, Array]:
     """Linear functions of theta, the vaguest first, and the value at which each meets its wall."""
     regression, near, space = target.regression, target.mode.maximum, target.space
-    rows, count = _log_hazard_rows(regression), WALLS * min(len(regression.hazards), _MOST_HAZARDS)
+    rows, count = _log_hazard_rows(regression), _WALLS * min(len(regression.hazards), _MOST_HAZARDS)
     if not (len(rows) and space.random):
         return np.empty((0, space.size)), np.empty(0)
     rough = np.maximum(target.mode.logs, space.median_scales) + 1
@@ -56,9 +55,7 @@ def find_walls(target: LogPosterior) -> tuple[Array, Array]:
             raised = target.totals(near.theta + np.outer(_HEIGHTS, moves[at] / variance[at]))
             if (beyond := ~(raised > near.likelihood.value - _FALL)).any():
                 chosen[at] = rows[at] @ near.theta + _HEIGHTS[beyond.argmax()]
-    spare = np.full(count - len(chosen), variance.argmin())
-    places = np.append(list(chosen.values()), rows[spare] @ near.theta + _FAR)
-    return rows[[*chosen, *spare]], places
+    return rows[list(chosen)], np.array(list(chosen.values()))
 
 
 def softened(ops: Ops, z: Any, slopes: Any, height: Any, back: bool = False) -> tuple[Any, Any]:

@@ -63,7 +63,7 @@ class CurvePrior(Implied):
         def read(*names: str) -> Any:
             return ops.take(theta, np.arange(regression.size)[span(regression.places, names)])
 
-        at = ops.admitted(hazard.locate(who, np.tile(self.times, strata)))
+        at = hazard.locate(who, np.tile(self.times, strata))
         eta = main.predictor(ops, read, main.designs(who))
         totals = hazard.cumulative(ops, hazard.tables(ops, read), eta, at)
         logs = ops.xp.log(ops.xp.clip(totals, 1e-100, 1e100))
@@ -74,17 +74,17 @@ class CurvePrior(Implied):
         passed = ops.xp.clip((np.log(np.log(2)) - low) / ops.xp.maximum(high - low, 1e-12), 0, 1)
         first, second = np.log(self.times[:2] - regression.origin)
         steps = ops.sum_by(passed, starts // count, strata)
-        return ops.data(first) + ops.data(second - first) * steps
+        return first + (second - first) * steps
 
     def stated(self, ops: Ops, theta: Any) -> tuple[Any, Any]:
         move = np.zeros(self.regression.size)
         move[self.regression.places[self.block]] = _STEP
         theta = ops.take(theta, np.arange(len(move)))
-        up, down = (self._working(ops, theta + ops.data(own)) for own in (move, -move))
+        up, down = (self._working(ops, theta + own) for own in (move, -move))
         working, log_slope = (up + down) / 2, ops.xp.log(abs(up - down) / (2 * _STEP))
         size = ops.xp.exp(working)
         if self._on_median:
-            return ops.data(self.regression.origin) + size, log_slope + working
+            return self.regression.origin + size, log_slope + working
         return ops.xp.exp(-size), log_slope + working - size
 
     def draw(self, thetas: Array, rng: np.random.Generator) -> Array:

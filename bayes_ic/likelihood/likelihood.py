@@ -16,6 +16,7 @@ from bayes_ic.numerics.chain_rule import ChainRule
 from bayes_ic.numerics.jet import Jet, Variable
 from bayes_ic.numerics.objective import Derivatives, Objective, in_parts
 from bayes_ic.numerics.ops import ARRAYS, JETS, Ops
+from bayes_ic.numerics.tape import TAPES, Taped
 from bayes_ic.outcomes.outcome import Contribution
 from bayes_ic.parameters.blocks import Read, span
 from bayes_ic.threads import PART
@@ -59,6 +60,13 @@ class Likelihood:
             for contribution, terms, _ in self._jets(theta):
                 found[contribution.index] = chain_rule.rows(terms, len(contribution.index))
         return found
+
+    def taped(self, theta: Taped) -> Any:
+        """The log-likelihood, as further steps on theta's tape."""
+        places = self._regression.places
+        at = Evaluation(self._regression, TAPES, lambda *names: theta[span(places, names)])
+        each = ((np.broadcast_to(at.terms(own), len(w)), w[None]) for own, w in self._whole)
+        return sum(TAPES.dot(weights, terms) for terms, weights in each)
 
     @cached_property
     def _in_chunks(self) -> list[tuple[slice, list[Contribution]]]:

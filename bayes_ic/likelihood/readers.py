@@ -56,9 +56,6 @@ class _PathReader(Reader):
     def kinks(self, part: str = MAIN) -> Array:
         return self._regression.hazard_of(part).kinks
 
-    def data(self, values: Array) -> Reading:
-        return lambda at: at.ops.data(values)
-
     def parameters(self, *blocks: str) -> Reading:
         return lambda at: at.read(*blocks)
 
@@ -68,10 +65,10 @@ class _PathReader(Reader):
         located = hazard.locate(who, np.where(started, times, times.max(initial=0.0) or 1.0))
 
         def reading(at: Evaluation) -> Any:
-            arguments = at.ops, at.tables(part), 0.0, at.ops.admitted(located)
+            arguments = at.ops, at.tables(part), 0.0, located
             if log:
                 return hazard.log_hazard(*arguments)
-            return hazard.cumulative(*arguments) * at.ops.data(1.0 * started)
+            return hazard.cumulative(*arguments) * (1.0 * started)
 
         return reading
 
@@ -102,7 +99,7 @@ class _PathReader(Reader):
             found = ops.sum_by(at(rise), flat.owner, count)
             if height is None:
                 return found
-            areas = ops.xp.exp(at(height)) * ops.data(nodes.weight)
+            areas = ops.xp.exp(at(height)) * nodes.weight
             return found + ops.sum_by(areas, nodes.owner, count)
 
         return total
@@ -176,7 +173,7 @@ class _Pool:
 
     def __call__(self, at: Evaluation) -> Any:
         hazard, ops, who = self._hazard, at.ops, Subjects.joined(self._subjects)
-        located = ops.admitted(hazard.locate(who, np.concatenate(self._times)))
+        located = hazard.locate(who, np.concatenate(self._times))
         eta = at(self._reader.predictor(who, self._part))
         curve = hazard.log_hazard if self._log else hazard.cumulative
         values = curve(ops, at.tables(self._part), eta, located)

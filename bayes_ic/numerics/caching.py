@@ -27,18 +27,15 @@ _NUMBAS_FILES = caching.IndexDataCacheFile
 
 def jit(**options: Any) -> Any:
     """The decorator of every kernel: ``numba.njit`` with these options, and a checked cache."""
-    return lambda function: compile_cached(numba.njit, function, **options)
 
+    def kernel(function: Callable[..., Any]) -> Any:
+        try:
+            with checked_caches():
+                return numba.njit(cache=True, **options)(function)
+        except RuntimeError:  # Numba found no folder that can take the code
+            return numba.njit(**options)(function)
 
-def compile_cached(
-    decorator: Any, function: Callable[..., Any], *signature: Any, **options: Any
-) -> Any:
-    """Apply ``numba.njit`` or ``numba.cfunc``, keeping the code if any folder can take it."""
-    try:
-        with checked_caches():
-            return decorator(*signature, cache=True, **options)(function)
-    except RuntimeError:  # Numba found no such folder
-        return decorator(*signature, **options)(function)
+    return kernel
 
 
 @contextmanager
@@ -104,6 +101,6 @@ def _lend_pytensor_a_folder() -> None:
 
 
 # PyTensor reads its settings once, when it is first imported. Without any temporary folder only
-# NUTS is out of reach, and PyTensor says why.
+# PyMC is out of reach, and PyTensor says why.
 with suppress(FileNotFoundError):
     _lend_pytensor_a_folder()

@@ -1,8 +1,9 @@
-"""The operations that a formula may use, so that one formula serves arrays, Jets and PyTensor.
+"""The operations that a formula may use, so that one formula serves every way of computing it.
 
 A formula uses arithmetic, ``exp``, ``expm1``, ``log`` and ``log1p`` from ``ops.xp``, and the
 methods of ``Ops``. With ``ARRAYS``, every value has a first axis for the draws of the parameters.
-``JETS`` and PyTensor take one parameter vector, and all their values are vectors.
+``JETS`` (for the fitters), ``TAPES`` (for NUTS) and ``GRAPH`` (for PyMC) take one parameter vector,
+and all their values are vectors.
 """
 
 from abc import ABC, abstractmethod
@@ -19,16 +20,8 @@ from bayes_ic.numerics.matrices import Indicators, Matrix, dense
 
 class Ops(ABC):
     xp: Any = np
-    #: Whether formulas build a graph, whose structure must not depend on the data.
+    #: Whether formulas are recorded to be run later, so that they cannot branch on a value.
     symbolic = False
-
-    def data(self, value: Any) -> Any:
-        """Admit numbers that depend on the data. A compiled graph takes them as arguments."""
-        return value
-
-    def admitted[T](self, arrays: T) -> T:
-        """``data`` for every array in a named tuple."""
-        return arrays
 
     def fixed(self, value: Any) -> Any:
         """Mark a value that the answer does not depend on, so that it is not differentiated."""

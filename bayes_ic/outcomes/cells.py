@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
-from bayes_ic.outcomes.outcome import Reader, Reading
+from bayes_ic.outcomes.outcome import Reader, Reading, constant
 
 
 @dataclass(frozen=True)
@@ -40,12 +40,12 @@ class Cells:
         each, is_open = rows.without_sightings().take(self.owner), np.isinf(self.high)
         high = np.where(is_open, self.low, self.high)
         survived, rise = reader.rises(each, each.entry, self.low, high)
-        opens = reader.data(1.0 * is_open)
-        return lambda at: at.ops.xp.exp(-at(survived)) * (at(opens) - at.ops.xp.expm1(-at(rise)))
+        opens = 1.0 * is_open
+        return lambda at: at.ops.xp.exp(-at(survived)) * (opens - at.ops.xp.expm1(-at(rise)))
 
     def log_sum(self, rows: Rows, reader: Reader, weight: Reading | None = None) -> Reading:
         """``weight`` takes the place of the cells' own, where that depends on parameters."""
-        chances, weights = self.chances(rows, reader), weight or reader.data(self.weight)
+        chances, weights = self.chances(rows, reader), weight or constant(self.weight)
         return lambda at: at.ops.xp.log(
             at.ops.sum_by(at(chances) * at(weights), self.owner, len(rows))
         )

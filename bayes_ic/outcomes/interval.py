@@ -17,7 +17,7 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.numerics.ops import Ops
-from bayes_ic.outcomes.outcome import Contribution, Outcome, Reader
+from bayes_ic.outcomes.outcome import Contribution, Outcome, Reader, constant
 from bayes_ic.records import record
 
 
@@ -59,7 +59,7 @@ class IntervalOutcome(Outcome):
         yield Contribution(index, _right_censored, reader.rises(own, own.entry, own.left))
 
         index, own = rows.where(rows.exact)
-        density = reader.log_hazard(own, own.left), reader.data(log_width[index])
+        density = reader.log_hazard(own, own.left), constant(log_width[index])
         yield Contribution(index, _exact, [*reader.rises(own, own.entry, own.left), *density])
 
         index, own = rows.where(rows.bounded & seen_free)

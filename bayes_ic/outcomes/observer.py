@@ -8,7 +8,7 @@ import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.states import ARROW, FALLIBLE, WAYS, States
-from bayes_ic.outcomes.outcome import Reader, Reading
+from bayes_ic.outcomes.outcome import Reader, Reading, constant
 
 #: In place of a visit's code, for the chances of the state in which a subject starts.
 START = -1
@@ -75,7 +75,7 @@ class Observer:
         certain[FALLIBLE::WAYS] = 0.0
         varies = slopes.any(axis=2)
         known = certain + sums[..., ~varies] @ table[~varies]
-        fixed = [reader.data(own[codes]) for own in known.T]
+        fixed = [constant(own[codes]) for own in known.T]
         if not self.unknown:
             return fixed
         logits = reader.parameters(*self.unknown)
@@ -83,9 +83,7 @@ class Observer:
         def cells(at: Any) -> Any:
             ops, unknown = at.ops, 1 / (1 + at.ops.xp.exp(-at(logits)))
             # The log makes it NaN where the other choices leave less than nothing for the first.
-            return ops.xp.exp(
-                ops.xp.log(ops.dot(slopes[varies], unknown) + ops.data(table[varies]))
-            )
+            return ops.xp.exp(ops.xp.log(ops.dot(slopes[varies], unknown) + table[varies]))
 
         def total(state: int) -> Reading:
             matrix = sums[:, state][:, varies][codes]

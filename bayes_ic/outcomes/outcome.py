@@ -15,6 +15,11 @@ type Reading = Callable[[Any], Any]
 MAIN = ""
 
 
+def constant(values: Any) -> Reading:
+    """A reading that depends on the data alone."""
+    return lambda at: values
+
+
 class Reader(ABC):
     """An outcome's only view of the hazards and terms. Covariates' paths are followed behind it."""
 
@@ -40,10 +45,6 @@ class Reader(ABC):
     @abstractmethod
     def predictor(self, rows: Subjects, part: str) -> Reading:
         """The sum of a part's terms, such as the log odds of cure."""
-
-    @abstractmethod
-    def data(self, values: Array) -> Reading:
-        """Numbers that depend on the data alone."""
 
     @abstractmethod
     def parameters(self, *blocks: str) -> Reading:
@@ -78,7 +79,4 @@ class Outcome(ABC):
 
     @abstractmethod
     def contributions(self, rows: Rows, reader: Reader) -> Iterator[Contribution]:
-        """Every row in exactly one of them.
-
-        Yield the same ones whatever the data, even if empty, so that a compiled graph is reused.
-        """
+        """Every row in exactly one of them. Some may be empty."""

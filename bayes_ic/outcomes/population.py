@@ -15,7 +15,7 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.roles import CURE, PREVALENT
 from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.numerics.ops import Ops
-from bayes_ic.outcomes.outcome import MAIN, Reader, Reading
+from bayes_ic.outcomes.outcome import MAIN, Reader, Reading, constant
 from bayes_ic.records import record
 
 #: A time before 0, and so before the prevalent cases' events.
@@ -74,9 +74,6 @@ class PopulationReader(Reader):
     def predictor(self, rows: Subjects, part: str) -> Reading:
         return self._inner.predictor(rows, part)
 
-    def data(self, values: Array) -> Reading:
-        return self._inner.data(values)
-
     def parameters(self, *blocks: str) -> Reading:
         return self._inner.parameters(*blocks)
 
@@ -90,7 +87,7 @@ class PopulationReader(Reader):
         odds = self.predictor(rows, PREVALENT)
 
         def with_prevalent(rise: Reading, passes_zero: Array) -> Reading:
-            flag = self.data(1.0 * passes_zero)
+            flag = constant(1.0 * passes_zero)
             return lambda at: at(rise) + at.ops.softplus(at(odds)) * at(flag)
 
         passes = [(low < 0) & (high >= 0) for low, high in itertools.pairwise(ends)]
@@ -99,7 +96,7 @@ class PopulationReader(Reader):
     def _cured(self, rows: Rows, times: list[Array]) -> list[Reading]:
         population, cured = self._population, self.predictor(rows, CURE)
         own = self._inner.rises(rows, np.zeros(len(rows)), *times)
-        ended = [self.data(1.0 * population.ended(rows.stratum, end)) for end in times]
+        ended = [constant(1.0 * population.ended(rows.stratum, end)) for end in times]
 
         def rise(place: int) -> Reading:
             return lambda at: population.rise(

@@ -23,7 +23,7 @@ from bayes_ic.data.rows import Rows
 from bayes_ic.data.states import ENTERED, WAYS
 from bayes_ic.numerics.ops import Ops
 from bayes_ic.outcomes.mesh import Stretches, at_both_ends
-from bayes_ic.outcomes.outcome import Contribution, Reader, Reading
+from bayes_ic.outcomes.outcome import Contribution, Reader, Reading, constant
 from bayes_ic.outcomes.states import SeveralEvents, baselines, picked
 from bayes_ic.records import record
 
@@ -109,7 +109,7 @@ class _Rates:
             self._log_rate(self._onset, ends.left),
             self._rise(self._later_death, self.each, 0 * ill_for, ill_for),
             self._log_rate(self._later_death, ill_for),
-            self._reader.data(1.0 * ends.died),
+            constant(1.0 * ends.died),
         ]
 
     def summed(self, ends: _Ends) -> list[Reading]:
@@ -131,7 +131,7 @@ class _Rates:
             self._integral(ends, before, count),
             self.leaving_well(self.each, ends.left, ends.exit),
             self._log_rate(self._death, ends.exit),
-            *(self._reader.data(1.0 * own) for own in flags),
+            *(constant(1.0 * own) for own in flags),
         ]
 
     def _integral(self, ends: _Ends, before: Stretches, count: int) -> Reading:
@@ -148,8 +148,8 @@ class _Rates:
             self._rise(self._death, row, start, stop),
             self._rise(self._later_death, row, 0 * least, least),
             self._rise(self._later_death, row, least, most),
-            self._reader.data(ends.died[row] / np.maximum(most - least, 1e-300)),
-            self._reader.data(1.0 * ~ends.died[row]),
+            constant(ends.died[row] / np.maximum(most - least, 1e-300)),
+            constant(1.0 * ~ends.died[row]),
         ]
 
         def total(at: Any) -> Any:

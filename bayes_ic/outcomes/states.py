@@ -21,7 +21,7 @@ from bayes_ic.numerics.chains import Chain
 from bayes_ic.numerics.ops import Ops
 from bayes_ic.outcomes.mesh import Stretches, lean
 from bayes_ic.outcomes.observer import START, Observer
-from bayes_ic.outcomes.outcome import Contribution, Outcome, Reader, Reading
+from bayes_ic.outcomes.outcome import Contribution, Outcome, Reader, Reading, constant
 from bayes_ic.parameters.blocks import Sizes
 from bayes_ic.records import record
 
@@ -215,7 +215,7 @@ class MarkovOutcome(SeveralEvents):
         row, halves = visits.row[visit], is_split[gap]
         spell = spells.at(row, gaps.stop[gap])
         read = baselines(reader, spells.rows.stratum[row], times[:: 1 if self.fineness else 2])
-        shares = reader.data(1 - halves / 2), reader.data(halves * (second - 0.5))
+        shares = constant(1 - halves / 2), constant(halves * (second - 0.5))
         return visit, [_rise(read(name), shares, picked(own, spell)) for name, own in risks.items()]
 
 

@@ -13,7 +13,7 @@ from scipy import special
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.outcomes.cells import Cells
-from bayes_ic.outcomes.outcome import Reader, Reading
+from bayes_ic.outcomes.outcome import Reader, Reading, constant
 from bayes_ic.records import record
 
 
@@ -21,7 +21,7 @@ def _either_side(cells: Cells, rows: Rows, reader: Reader, weights: Reading) -> 
     """``log_sum`` where each row has one test, so that the hazard need be read at one time only."""
     assert rows.tests is not None
     (rise,) = reader.rises(rows.without_sightings(), rows.entry, rows.tests[:, 0])
-    sides = [reader.data(1.0 * side(cells.high)) for side in (np.isfinite, np.isinf)]
+    sides = [constant(1.0 * side(cells.high)) for side in (np.isfinite, np.isinf)]
 
     def total(at: Any) -> Any:
         ops, xp = at.ops, at.ops.xp
@@ -72,7 +72,7 @@ class ImperfectTests:
 
     def log_likelihood(self, rows: Rows, reader: Reader) -> Reading:
         cells, top, counts = self.tallied(rows)
-        typical, factor = reader.data(cells.weight), reader.data(top)
+        typical, factor = constant(cells.weight), constant(top)
         moves = [self._moved(reader, name, own, self.rates[name]) for name, own in counts.items()]
         each = np.ones((len(rows), 1)) / self.subjects
         studies = [
@@ -90,7 +90,7 @@ class ImperfectTests:
     @staticmethod
     def _moved(reader: Reader, name: str, counts: Array, rate: float) -> Reading:
         """The log chance of some right and wrong results, less what it is at ``rate``."""
-        logit, there = reader.parameters(name), reader.data(counts @ np.log([rate, 1 - rate]))
+        logit, there = reader.parameters(name), constant(counts @ np.log([rate, 1 - rate]))
 
         def moved(at: Any) -> Any:
             ops = at.ops

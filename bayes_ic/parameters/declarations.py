@@ -11,7 +11,7 @@ from scipy import special
 
 from bayes_ic.arrays import Array
 from bayes_ic.numerics.objective import Derivatives
-from bayes_ic.numerics.ops import Ops
+from bayes_ic.numerics.ops import ARRAYS, Ops
 from bayes_ic.parameters.priors import Independent, Prior, is_positive
 from bayes_ic.records import record
 
@@ -26,6 +26,11 @@ class Implied(ABC):
     @abstractmethod
     def stated(self, ops: Ops, theta: Any) -> tuple[Any, Any]:
         """For each of the block's parameters: the function, and the log of its slope in that."""
+
+    def log_prior(self, ops: Ops, theta: Any) -> Any:
+        """Up to a constant."""
+        stated, log_slope = self.stated(ops, theta)
+        return (Independent([self.prior]).formula(ops, stated) + log_slope).sum(axis=-1)
 
     @abstractmethod
     def draw(self, thetas: Array, rng: np.random.Generator) -> Array:
@@ -77,11 +82,16 @@ class Fixed:
     def law(self) -> Independent:
         return Independent(self.priors)
 
-    def values(self, theta: Array) -> Array:
-        if self.probability:
-            return np.asarray(special.expit(theta))
+    def values(self, theta: Any, ops: Ops = ARRAYS) -> Any:
         with np.errstate(over="ignore"):
-            return np.exp(theta) if self.positive else self.shift + self.factor * theta
+            if self.probability:
+                return 1 / (1 + ops.xp.exp(-theta))
+            return ops.xp.exp(theta) if self.positive else self.shift + self.factor * theta
+
+    def log_prior(self, ops: Ops, theta: Any) -> Any:
+        """Of the block's part of theta under ``priors``, up to a constant."""
+        density = self.law.formula(ops, self.values(theta, ops))
+        return (density + self.log_slope(ops, theta)).sum(axis=-1)
 
     def log_slope(self, ops: Ops, theta: Any) -> Any:
         """The log of the values' slope in theta, up to a constant."""
@@ -185,7 +195,7 @@ class Random:
     def log_spread(self, ops: Ops, logs: Any) -> Any:
         if self.spread is not None:
             return self.spread.log_sd(ops, logs)
-        return logs[..., 0, None] + ops.data(np.log(self.unit))
+        return logs[..., 0, None] + np.log(self.unit)
 
 
 @record("split_block", "name", "parts", "owner", "described")

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import reduce
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ from scipy import special
 
 from bayes_ic.arrays import Array
 from bayes_ic.errors import listed, suggestion
+from bayes_ic.numerics.ops import Ops
 
 HORSESHOE, MIXTURE = "Horseshoe", "NormalMixture"
 
@@ -20,27 +22,88 @@ class _Kind(NamedTuple):
     parameters: dict[str, float | None]
     #: SciPy's name for the law, and its arguments.
     scipy: Callable[..., tuple[Any, ...]] = lambda *own: (None, *own)
+    #: The log density but for a constant, in ``Ops``, a value and the parameters.
+    formula: Callable[..., Any] = NotImplemented
+
+
+def _mixture(ops: Ops, x: Any, w: Array, mu: Array, sigma: Array) -> Any:
+    parts = zip(w.T, mu.T, sigma.T, strict=True)
+    each = (np.log(share / s) - ((x - m) / s) ** 2 / 2 for share, m, s in parts)
+    return reduce(lambda a, b: a + ops.softplus(b - a), each)
 
 
 _KINDS = {
-    "Normal": _Kind("real", {"mu": 0, "sigma": 1}, lambda m, s: ("norm", m, s)),
-    "StudentT": _Kind("real", {"nu": None, "mu": 0, "sigma": 1}, lambda n, m, s: ("t", n, m, s)),
-    "Cauchy": _Kind("real", {"alpha": None, "beta": None}, lambda m, s: ("cauchy", m, s)),
-    "Laplace": _Kind("real", {"mu": None, "b": None}, lambda m, s: ("laplace", m, s)),
-    "Logistic": _Kind("real", {"mu": 0, "s": 1}, lambda m, s: ("logistic", m, s)),
-    MIXTURE: _Kind("real", {"w": None, "mu": None, "sigma": None}),
+    "Normal": _Kind(
+        "real",
+        {"mu": 0, "sigma": 1},
+        lambda m, s: ("norm", m, s),
+        lambda ops, x, m, s: (x - m) ** 2 * (-0.5 / s**2),
+    ),
+    "StudentT": _Kind(
+        "real",
+        {"nu": None, "mu": 0, "sigma": 1},
+        lambda n, m, s: ("t", n, m, s),
+        lambda ops, x, n, m, s: -(n + 1) / 2 * ops.xp.log1p((x - m) ** 2 / (n * s**2)),
+    ),
+    "Cauchy": _Kind(
+        "real",
+        {"alpha": None, "beta": None},
+        lambda m, s: ("cauchy", m, s),
+        lambda ops, x, m, s: -ops.xp.log1p(((x - m) / s) ** 2),
+    ),
+    "Laplace": _Kind(
+        "real",
+        {"mu": None, "b": None},
+        lambda m, s: ("laplace", m, s),
+        lambda ops, x, m, s: abs(x - m) / -s,
+    ),
+    "Logistic": _Kind(
+        "real",
+        {"mu": 0, "s": 1},
+        lambda m, s: ("logistic", m, s),
+        lambda ops, x, m, s: (x - m) / s - 2 * ops.softplus((x - m) / s),
+    ),
+    MIXTURE: _Kind("real", {"w": None, "mu": None, "sigma": None}, formula=_mixture),
     HORSESHOE: _Kind("shrunk", {"share": 0.1, "slab_scale": 1, "slab_df": 4}),
-    "HalfNormal": _Kind("positive", {"sigma": 1}, lambda s: ("halfnorm", 0, s)),
-    "HalfCauchy": _Kind("positive", {"beta": None}, lambda s: ("halfcauchy", 0, s)),
-    "Exponential": _Kind("positive", {"lam": None}, lambda r: ("expon", 0, 1 / r)),
-    "Gamma": _Kind("positive", {"alpha": None, "beta": None}, lambda a, r: ("gamma", a, 0, 1 / r)),
+    "HalfNormal": _Kind(
+        "positive",
+        {"sigma": 1},
+        lambda s: ("halfnorm", 0, s),
+        lambda ops, x, s: x**2 * (-0.5 / s**2),
+    ),
+    "HalfCauchy": _Kind(
+        "positive",
+        {"beta": None},
+        lambda s: ("halfcauchy", 0, s),
+        lambda ops, x, s: -ops.xp.log1p((x / s) ** 2),
+    ),
+    "Exponential": _Kind(
+        "positive", {"lam": None}, lambda r: ("expon", 0, 1 / r), lambda ops, x, r: -r * x
+    ),
+    "Gamma": _Kind(
+        "positive",
+        {"alpha": None, "beta": None},
+        lambda a, r: ("gamma", a, 0, 1 / r),
+        lambda ops, x, a, r: (a - 1) * ops.xp.log(x) - r * x,
+    ),
     "InverseGamma": _Kind(
-        "positive", {"alpha": None, "beta": None}, lambda a, s: ("invgamma", a, 0, s)
+        "positive",
+        {"alpha": None, "beta": None},
+        lambda a, s: ("invgamma", a, 0, s),
+        lambda ops, x, a, s: -(a + 1) * ops.xp.log(x) - s / x,
     ),
     "LogNormal": _Kind(
-        "positive", {"mu": 0, "sigma": 1}, lambda m, s: ("lognorm", s, 0, np.exp(m))
+        "positive",
+        {"mu": 0, "sigma": 1},
+        lambda m, s: ("lognorm", s, 0, np.exp(m)),
+        lambda ops, x, m, s: (ops.xp.log(x) - m) ** 2 * (-0.5 / s**2) - ops.xp.log(x),
     ),
-    "Beta": _Kind("probability", {"alpha": None, "beta": None}, lambda a, b: ("beta", a, b)),
+    "Beta": _Kind(
+        "probability",
+        {"alpha": None, "beta": None},
+        lambda a, b: ("beta", a, b),
+        lambda ops, x, a, b: (a - 1) * ops.xp.log(x) + (b - 1) * ops.xp.log1p(-x),
+    ),
 }
 
 
@@ -204,6 +267,10 @@ class Independent:
     def log_density(self, values: Array) -> Array:
         with np.errstate(all="ignore"):
             return np.asarray(self._law.logpdf(values, *self._arguments))
+
+    def formula(self, ops: Ops, values: Any) -> Any:
+        """The log density but for a constant, for any kind of value."""
+        return _KINDS[self.distribution].formula(ops, values, *self.parameters.values())
 
     def quantile(self, probability: Any) -> Array:
         return np.asarray(self._law.ppf(np.asarray(probability), *self._arguments))

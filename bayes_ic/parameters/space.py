@@ -3,7 +3,7 @@
 The parameter vector is theta, block by block, followed by the logs of the random blocks' scales.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -29,6 +29,14 @@ def unskew(ops: Ops, step: Any) -> tuple[Any, Any]:
     inner = shift + step * (middle * (1 + np.exp(-shift)) / 2)
     log_root = ops.xp.log(ops.softplus(inner) / middle)
     return 2 * log_root, -ops.softplus(-inner) - log_root
+
+
+def _by_chunks(function: Callable[[Array], Array], points: Array) -> Array:
+    """A prior on a curve takes many values for each point."""
+    flat = points.reshape(-1, points.shape[-1])
+    with np.errstate(all="ignore"):
+        found = np.concatenate([function(flat[part]) for part in chunks(len(flat), size=200)])
+    return found.reshape((*points.shape[:-1], *found.shape[1:]))
 
 
 @record("parameter_space", "blocks")
@@ -98,13 +106,13 @@ class ParameterSpace:
         """The logs of the scales at the middle of their priors."""
         return np.concatenate([[], *(block.normal()[0] for block in self.scales)])
 
-    def scale_log_prior(self, logs: Array) -> Array:
-        total = np.zeros(logs.shape[:-1])
-        for block in self.scales:
-            own = logs[..., self.places[block.name] - self.size]
-            density = block.law.log_density(block.values(own)) + block.log_slope(ARRAYS, own)
-            total = total + density.sum(axis=-1)
-        return np.asarray(total)
+    def scale_log_prior(self, logs: Any, ops: Ops = ARRAYS) -> Any:
+        """Up to a constant."""
+        each = (
+            block.log_prior(ops, logs[..., self.places[block.name] - self.size])
+            for block in self.scales
+        )
+        return sum(each, logs[..., :0].sum(axis=-1))
 
     def random_mean(self, ops: Ops, block: Random, theta: Any, logs: Any) -> Any:
         """A random block's prior mean, given the earlier blocks of theta and the log scales."""
@@ -121,36 +129,43 @@ class ParameterSpace:
             found[..., self.places[block.name]] = np.exp(-2 * log_sd)
         return found
 
-    def _stated(self, block: Fixed, points: Array) -> tuple[Array, Array]:
-        """The log densities of a block's stated priors, and the log Jacobians of its theta."""
-        own = points[..., self.places[block.name]]
-        if block.implied is None:
-            return block.law.log_density(block.values(own)), block.log_slope(ARRAYS, own)
-        flat = points.reshape(-1, points.shape[-1])
-        with np.errstate(all="ignore"):
-            each = [
-                block.implied.stated(ARRAYS, flat[part]) for part in chunks(len(flat), size=200)
-            ]
-        values, log_slopes = np.concatenate(each, axis=1).reshape(2, *own.shape)
-        return Independent([block.implied.prior]).log_density(values), log_slopes
+    def theta_log_prior(self, ops: Ops, theta: Any, logs: Any) -> Any:
+        """Of theta given the log scales, up to a constant."""
+        total = 0.0
+        for block in self.fixed:
+            if block.implied is None:
+                total = total + block.log_prior(ops, ops.take(theta, self.places[block.name]))
+            else:
+                total = total + block.implied.log_prior(ops, theta)
+        for own in self.random:
+            log_sd = own.log_spread(ops, ops.take(logs, self.scale_place(own)))
+            mean = self.random_mean(ops, own, theta, logs)
+            standard = (ops.take(theta, self.places[own.name]) - mean) * ops.xp.exp(-log_sd)
+            total = total - (log_sd + standard * standard / 2).sum(axis=-1)
+        return total
 
     def log_prior(self, points: Array) -> Array:
         """The log density of the parameter vector, up to a constant."""
-        theta, logs = points[..., : self.size], points[..., self.size :]
-        precision = self.random_precision(logs)[..., ~self.is_fixed]
-        flat = theta.reshape(-1, self.size), logs.reshape(theta[..., 0].size, -1)
-        deviation = flat[0].copy()
-        for block in self.random:
-            deviation[:, self.places[block.name]] -= self.random_mean(ARRAYS, block, *flat)
-        deviation = deviation.reshape(theta.shape)[..., ~self.is_fixed]
-        random = np.log(precision) - precision * deviation**2
-        fixed = sum(np.add(*self._stated(block, points)).sum(axis=-1) for block in self.fixed)
-        return np.asarray(fixed + self.scale_log_prior(logs) + random.sum(axis=-1) / 2)
+
+        def some(own: Array) -> Array:
+            theta, logs = own[:, : self.size], own[:, self.size :]
+            return np.asarray(
+                self.theta_log_prior(ARRAYS, theta, logs) + self.scale_log_prior(logs)
+            )
+
+        return _by_chunks(some, points)
+
+    def _stated(self, block: Fixed, points: Array) -> Array:
+        """The log densities of a block's stated priors, on the user's scale."""
+        if (implied := block.implied) is None:
+            return block.law.log_density(block.values(points[..., self.places[block.name]]))
+        values = _by_chunks(lambda own: implied.stated(ARRAYS, own)[0], points)
+        return Independent([implied.prior]).log_density(values)
 
     def stated_log_priors(self, points: Array) -> dict[str, Array]:
         """By block, the log density of the priors that a user can state: not the random ones'."""
         blocks = (*self.fixed, *self.scales)
-        return {block.name: self._stated(block, points)[0].sum(axis=-1) for block in blocks}
+        return {block.name: self._stated(block, points).sum(axis=-1) for block in blocks}
 
     def stated_log_prior(self, points: Array) -> Array:
         return np.asarray(sum(self.stated_log_priors(points).values()))

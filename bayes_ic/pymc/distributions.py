@@ -12,9 +12,9 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.engine.observed import observed_intervals
 from bayes_ic.errors import DataError
-from bayes_ic.inference.graph_ops import CONSTANT_GRAPH
+from bayes_ic.inference.graph_ops import GRAPH
 from bayes_ic.outcomes.interval import IntervalOutcome
-from bayes_ic.outcomes.outcome import MAIN, Outcome, Reader, Reading
+from bayes_ic.outcomes.outcome import MAIN, Outcome, Reader, Reading, constant
 
 
 def row_of(subjects: Subjects) -> Array:
@@ -40,7 +40,7 @@ def observed_distribution(
     """``given`` holds the log odds that the outcome reads: by row, or of an error rate."""
     row, reader = row_of(subjects), _DistributionReader(law, given)
     parts = [own for own in outcome.contributions(subjects, reader) if len(own.index)]
-    each = [own.formula(CONSTANT_GRAPH, *map(_Graph(), own.readings)) for own in parts]
+    each = [own.formula(GRAPH, *map(_Graph(), own.readings)) for own in parts]
     own_terms = pt.concatenate(each)[np.argsort(np.concatenate([own.index for own in parts]))]
 
     def terms(rows: Rows, known: Any, times: Any) -> Any:
@@ -70,7 +70,7 @@ def observed_distribution(
 class _Graph:
     """Takes readings as tensors."""
 
-    ops = CONSTANT_GRAPH
+    ops = GRAPH
 
     def __call__(self, reading: Reading) -> Any:
         return reading(self)
@@ -92,13 +92,10 @@ class _DistributionReader(Reader):
 
     def rises(self, rows: Rows, *ends: Array, part: str = MAIN) -> list[Reading]:
         totals = [self._total(rows, times) for times in ends]
-        return [self.data(high - low) for low, high in itertools.pairwise(totals)]
+        return [constant(high - low) for low, high in itertools.pairwise(totals)]
 
     def log_hazard(self, rows: Rows, times: Array, part: str = MAIN) -> Reading:
         return lambda at: self._at(pm.logp, rows, times) + self._total(rows, times)
-
-    def data(self, values: Array) -> Reading:
-        return lambda at: values
 
     def jumps(self, part: str = MAIN) -> None:
         return None
@@ -107,8 +104,8 @@ class _DistributionReader(Reader):
         return np.empty(0)
 
     def predictor(self, rows: Subjects, part: str) -> Reading:
-        return self.data(self._given[part][row_of(rows)])
+        return constant(self._given[part][row_of(rows)])
 
     def parameters(self, *blocks: str) -> Reading:
         (block,) = blocks
-        return self.data(self._given[block])
+        return constant(self._given[block])

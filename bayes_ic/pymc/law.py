@@ -14,7 +14,7 @@ from bayes_ic.errors import DataError
 from bayes_ic.hazards.hazard import Hazard
 from bayes_ic.hazards.links import log_hazard_shift, on_link
 from bayes_ic.inference.graph import GraphParameters
-from bayes_ic.inference.graph_ops import CONSTANT_GRAPH as GRAPH
+from bayes_ic.inference.graph_ops import GRAPH
 from bayes_ic.likelihood.readers import Evaluation, PooledReader
 
 

@@ -178,7 +178,7 @@ class SampledEffects(GroupTerm):
 
     def value(self, ops: Ops, read: Read, design: tuple[Array, Array]) -> Any:
         first, *others = (
-            ops.take(read(block), codes) * ops.data(multipliers)
+            ops.take(read(block), codes) * multipliers
             for block, codes, multipliers in zip(self.sizes, design[0].T, design[1].T, strict=True)
         )
         return sum(others, first)

@@ -28,4 +28,4 @@ class OffsetTerm(Term):
         return subjects.x[:, self.column]
 
     def value(self, ops: Ops, read: Read, design: Array) -> Any:
-        return ops.data(design)
+        return design

@@ -57,8 +57,8 @@ class Matern(Spread):
     log_span: float
 
     def log_sd(self, ops: Ops, logs: Any) -> Any:
-        log_sd, log_length = logs[..., 0, None], logs[..., 1, None] - ops.data(self.log_span)
-        scaled = ops.data(self.frequency) * ops.xp.exp(log_length)
+        log_sd, log_length = logs[..., 0, None], logs[..., 1, None] - self.log_span
+        scaled = self.frequency * ops.xp.exp(log_length)
         log_density = log_length + np.log(16 * 5**2.5 / 3) - 3 * ops.xp.log(5 + scaled * scaled)
         return log_sd + log_density / 2
 

@@ -22,7 +22,7 @@ from bayes_ic.data.path_arrays import ragged
 from bayes_ic.data.rows import Rows
 from bayes_ic.inference.geometry import Geometry
 from bayes_ic.inference.graph import GraphParameters
-from bayes_ic.inference.graph_ops import CONSTANT_GRAPH
+from bayes_ic.inference.graph_ops import GRAPH
 from bayes_ic.inference.sampled import Sampled
 from bayes_ic.likelihood.likelihood import graph_log_hazard, graph_terms
 from bayes_ic.numerics.caching import checked_caches
@@ -92,7 +92,7 @@ def sample_augmented(
     max_treedepth: int = 10,
 ) -> Sampled:
     """The latent times are in the order of the rows: one for each subject with an interval."""
-    regression, rows, ops = geometry.target.regression, geometry.target.rows, CONSTANT_GRAPH
+    regression, rows, ops = geometry.target.regression, geometry.target.rows, GRAPH
     log_hazard = AlongPaths(regression).log_hazard
     assert regression.jumps is not None
     owner = np.repeat(np.arange(len(rows)), (rows.weight * rows.bounded).astype(int))
