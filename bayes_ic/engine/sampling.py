@@ -21,7 +21,6 @@ from bayes_ic.engine.survey import few_degrees, posterior_note
 from bayes_ic.engine.verdicts import rounded_times
 from bayes_ic.errors import ConvergenceWarning, DataError, choose, listed, warn, whole_number
 from bayes_ic.inference import diagnostics
-from bayes_ic.inference.geometry import Geometry
 from bayes_ic.inference.jumps import with_jumps
 from bayes_ic.inference.laplace import sample_laplace
 from bayes_ic.inference.log_posterior import LogPosterior
@@ -94,9 +93,9 @@ def _nuts(target: LogPosterior, options: SampleOptions, rng: np.random.Generator
     mixed poorly, so the next is three times as long and keeps every third draw.
     """
     with waiting("Finding the posterior's mode", options.progressbar):
-        from bayes_ic.inference.nuts import sample_nuts
+        from bayes_ic.inference.nuts import coordinates, sample_nuts
 
-        geometry = Geometry.of(target)
+        geometry = coordinates(target, rng)
     if target.steep:
         first, retries = CAREFUL_ACCEPT, (UTMOST_ACCEPT, UTMOST_ACCEPT)
     else:

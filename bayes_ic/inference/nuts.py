@@ -2,6 +2,7 @@
 
 import timeit
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
@@ -11,6 +12,9 @@ from nutpie.compiled_pyfunc import from_pyfunc
 from bayes_ic import threads
 from bayes_ic.arrays import Array
 from bayes_ic.inference.geometry import Geometry
+from bayes_ic.inference.log_posterior import LogPosterior
+from bayes_ic.inference.newton import FitFailure
+from bayes_ic.inference.rates import RootGeometry, has_rates
 from bayes_ic.inference.sampled import Sampled
 from bayes_ic.likelihood.likelihood import Likelihood
 from bayes_ic.numerics.tape import TAPES, Tape
@@ -29,9 +33,20 @@ _STATS = {
 #: Chains take turns with Python's lock. A further thread pays once a gradient takes this much
 #: longer, in seconds. The draws are the same with any number of threads.
 _TURN = 4e-5
+#: With fewer rows, single ones keep rates from 0, and NUTS diverges in their roots.
+_ROOTED_ROWS = 500
 
 
-def whitened_density(geometry: Geometry) -> Callable[[], Callable[[Array], tuple[float, Array]]]:
+def coordinates(target: LogPosterior, rng: np.random.Generator) -> Geometry | RootGeometry:
+    if has_rates(target) and len(target.rows) > _ROOTED_ROWS:
+        with suppress(FitFailure):
+            return RootGeometry.of(target, rng)
+    return Geometry.of(target)
+
+
+def whitened_density(
+    geometry: Geometry | RootGeometry,
+) -> Callable[[], Callable[[Array], tuple[float, Array]]]:
     """Makes functions for the log density of ``to_pymc()`` in the sampler's coordinates."""
     target, space = geometry.target, geometry.target.space
     tape = Tape(space.size + len(target.mode.logs))
@@ -44,7 +59,7 @@ def whitened_density(geometry: Geometry) -> Callable[[], Callable[[Array], tuple
 
 
 def sample_nuts(
-    geometry: Geometry,
+    geometry: Geometry | RootGeometry,
     draws: int,
     chains: int,
     rng: np.random.Generator,

@@ -1,4 +1,4 @@
-"""Proposals for a posterior of many rates, some of which may be near 0.
+"""Proposals, and coordinates for NUTS, for a posterior of many rates, some of which may be near 0.
 
 Overlapping intervals tie such rates together linearly, so their logs are far from normal however
 large the data. But the likelihood is nearly quadratic in the rates themselves. That quadratic,
@@ -7,6 +7,7 @@ The chains move in the rates' square roots, where a Gamma(1/2) prior is normal a
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special, stats
@@ -15,6 +16,7 @@ from bayes_ic.arrays import Array
 from bayes_ic.inference.log_posterior import LogPosterior
 from bayes_ic.inference.newton import FitFailure, invert
 from bayes_ic.numerics.matrices import concave
+from bayes_ic.numerics.ops import ARRAYS, Ops
 
 #: The leapfrog steps of a move, the moves of a round, and the most rounds.
 _STEPS, _MOVES, _ROUNDS = 10, 12, 12
@@ -75,14 +77,18 @@ class _RateLaw:
         covariance = invert(self.precision * np.outer(unit, unit) + np.diag(near_zero))
         return rng.multivariate_normal(roots, covariance / 4, count, check_valid="ignore")
 
+    def frame(self, roots: Array) -> tuple[Array, Array, Array]:
+        """The mean of some draws, a root of their covariance, and each one's lean."""
+        folded = np.where(self.is_rate, np.abs(roots), roots)
+        values, axes = np.linalg.eigh(np.corrcoef(folded.T))
+        sd, root = folded.std(axis=0), (axes * np.sqrt(np.maximum(values, 1e-6))) @ axes.T
+        return folded.mean(axis=0), sd[:, None] * root, self.is_rate * _LEAN / sd
+
     def settled(self, roots: Array, rng: np.random.Generator) -> Array:
         """Each round takes its metric from all the chains, and adapts one step size for all."""
         size, allowed = 0.2, _MEMORY + 4 / np.sqrt(len(roots))
         for done in range(_ROUNDS):
-            before = np.where(self.is_rate, np.abs(roots), roots)
-            values, axes = np.linalg.eigh(np.corrcoef(before.T))
-            metric = before.std(axis=0)[:, None] * axes * np.sqrt(np.maximum(values, 1e-6))
-            lean = self.is_rate * _LEAN / before.std(axis=0)
+            before, (_, metric, lean) = roots, self.frame(roots)
             for _ in range(_MOVES):
                 roots, accepted = self._moved(roots, metric, lean, size, rng)
                 size *= np.exp(accepted - 0.8)
@@ -119,14 +125,45 @@ def _logs(natural: Array, is_rate: Array) -> Array:
     return np.asarray(np.log(natural, out=natural.copy(), where=is_rate))
 
 
+def _pilot(target: LogPosterior, rng: np.random.Generator) -> tuple[_RateLaw, Array]:
+    """The law that is expanded at the mode, and draws of its roots."""
+    is_rate, mode = target.space.is_sparse, target.mode.maximum.theta
+    law = _RateLaw.at(target, np.where(is_rate, np.exp(mode), mode), is_rate)
+    return law, law.settled(law.rough_draws(max(_PILOT, 4 * len(mode)), rng), rng)
+
+
 def propose_rates(
     target: LogPosterior, count: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """Draws of theta, and their log density but for a constant."""
-    is_rate, mode = target.space.is_sparse, target.mode.maximum.theta
-    pilot = _RateLaw.at(target, np.where(is_rate, np.exp(mode), mode), is_rate)
-    roots = pilot.settled(pilot.rough_draws(max(_PILOT, 4 * len(mode)), rng), rng)
+    pilot, roots = _pilot(target, rng)
+    is_rate = pilot.is_rate
     law = _RateLaw.at(target, pilot.natural(roots).mean(axis=0), is_rate)
     roots = law.settled(roots[np.arange(max(count, len(roots))) % len(roots)], rng)[:count]
     theta = _logs(law.natural(roots), is_rate)
     return theta, law.log_density(roots) + theta[:, is_rate].sum(axis=1) / 2
+
+
+@dataclass(frozen=True)
+class RootGeometry:
+    """Coordinates for NUTS: the roots are ``centre + metric @ z``, and lean as the chains' do."""
+
+    target: LogPosterior
+    centre: Array
+    metric: Array
+    lean: Array
+
+    @classmethod
+    def of(cls, target: LogPosterior, rng: np.random.Generator) -> "RootGeometry":
+        law, roots = _pilot(target, rng)
+        return cls(target, *law.frame(roots))
+
+    def theta(self, ops: Ops, z: Any, logs: Any) -> tuple[Any, Any]:
+        """Also the log of the Jacobian times the share of theta's density that z has."""
+        is_rate, roots = self.target.space.is_sparse, self.centre + ops.dot(self.metric, z)
+        log_rate = ops.xp.log(roots * roots * is_rate + ~is_rate)
+        share = -(log_rate / 2 + ops.softplus(-self.lean * roots)).sum(axis=-1)
+        return log_rate + roots * ~is_rate, share
+
+    def parameters(self, z: Array) -> Array:
+        return np.asarray(self.theta(ARRAYS, z, None)[0])
