@@ -23,6 +23,8 @@ from bayes_ic.threads import PART
 
 #: The rows that are evaluated together for many draws.
 _ROWS = 8192
+#: With so few rows, NumPy weighs a posterior's draws sooner than a kernel is compiled.
+_FEW = 100
 
 
 class Likelihood:
@@ -136,7 +138,8 @@ def general_objective(regression: Regression, rows: Rows) -> Objective:
 
 def totals(regression: Regression, rows: Rows) -> Callable[[Array], Array]:
     """The log-likelihood alone, as a function of many parameter vectors."""
-    return fused.totals(regression, rows) or Likelihood(regression, rows).totals
+    quick = fused.totals(regression, rows) if len(rows) > _FEW else None
+    return quick or Likelihood(regression, rows).totals
 
 
 def scores(regression: Regression, rows: Rows, theta: Array) -> Iterator[tuple[slice, Array]]:

@@ -24,7 +24,7 @@ DENSE = 1200
 @jit(nogil=True)
 def listed_edges(total: Array) -> tuple[Array, Array, Array]:
     """The non-zero entries above the diagonal."""
-    count, most = 0, np.count_nonzero(total)
+    count, most = 0, len(total) * (len(total) - 1) // 2
     low, high, weight = np.empty(most, np.int32), np.empty(most, np.int32), np.empty(most)
     for row in range(len(total)):
         for column in range(row + 1, len(total)):

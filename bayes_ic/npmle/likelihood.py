@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
+from typing import cast
 
 import numpy as np
 from scipy import sparse
@@ -16,6 +17,8 @@ from bayes_ic.threads import PART, each, parts, together
 
 @jit(nogil=True, error_model="numpy")
 def _risks(x: Array, beta: Array) -> Array:
+    if not len(beta):
+        return np.ones(len(x))
     risk = np.zeros(len(x))
     for i in range(len(x)):
         for j in range(len(beta)):
@@ -35,8 +38,11 @@ def _hazards(
     Without covariates only the first of ``rows`` is wanted, and the cost never changes.
     """
     count, value = len(kind), 0.0
-    if len(rows) == 1 and not kind.any():
-        rows[0] = 0.0
+    events = 0
+    for i in range(count):
+        events += kind[i]
+        rows[0, i] = 0.0
+    if len(rows) == 1 and not events:
         return value
     rises, chance, logs = np.empty(count), np.empty(count), np.empty(count)
     for i in range(count):
@@ -104,21 +110,16 @@ def _odds(
 
 
 @jit(nogil=True, error_model="numpy")
-def _part(
-    first: int, end: int, odds: bool, places: tuple[Array, ...], kind: Array, weight: Array,
+def _hazards_of_part(
+    first: int, end: int, places: tuple[Array, ...], kind: Array, weight: Array,
     x: Array, beta: Array, increment: Array, total: Array, rows: Array,
 ) -> tuple[float, Array]:  # fmt: skip
     """The value and the sums of the rows from ``first`` to ``end``, a cacheful at a time."""
-    kinds_of_sum = 2 if len(beta) else 1
-    value, sums = 0.0, np.zeros((3 if odds else kinds_of_sum, len(total)))
+    value, sums = 0.0, np.zeros((2 if len(beta) else 1, len(total)))
     for start in range(first, end, 1024):
         at = slice(start, min(end, start + 1024))
-        risk = _risks(x[at], beta) if len(beta) else np.ones(at.stop - start)
-        own = places[0][at], places[1][at], places[2][at], kind[at], weight[at], risk
-        if odds:
-            value += _odds(*own, total, rows[:, at], sums)
-        else:
-            value += _hazards(*own, increment, total, rows[:, at], sums)
+        own = places[0][at], places[1][at], places[2][at], kind[at], weight[at]
+        value += _hazards(*own, _risks(x[at], beta), increment, total, rows[:, at], sums)
     return value, sums
 
 
@@ -158,10 +159,18 @@ class StepLikelihood:
     def __call__(self, beta: Array, increment: Array) -> "StepEvaluated":
         support, total, odds = self.support, self.support.within(increment), self.link == "po"
         rows = np.empty((6 if len(beta) or odds else 1, len(self.weight)))
-        own = odds, support.places, support.kind, self.weight, self.x, beta, increment, total, rows
+        by_row = *support.places, support.kind, self.weight
+
+        def of_part(at: slice) -> tuple[float, Array]:
+            if odds:
+                sums, risk = np.zeros((3, len(total))), _risks(self.x[at], beta)
+                return _odds(*(own[at] for own in by_row), risk, total, rows[:, at], sums), sums
+            own = support.places, support.kind, self.weight, self.x, beta, increment, total, rows
+            return cast(tuple[float, Array], _hazards_of_part(at.start, at.stop, *own))
+
         # Each part has sums of its own over all the nodes, so there must be few.
         slices = parts(len(self.weight), max(PART, 2 * len(total) // 3))
-        (value, sums), *others = each(lambda part: _part(part.start, part.stop, *own), slices)
+        (value, sums), *others = each(of_part, slices)
         with np.errstate(all="ignore"):
             for other, more in others:
                 value += other

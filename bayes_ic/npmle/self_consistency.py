@@ -21,14 +21,16 @@ def _spread(mass: Array, low: Array, high: Array, weight: Array) -> Array:
             share = weight[i] / (after[low[i]] - after[high[i]])
             change[low[i] + 1] += share
             change[high[i] + 1] -= share
-    return np.cumsum(change)[:-1]
+    for node in range(1, len(mass)):
+        change[node] += change[node - 1]
+    return change[:-1]
 
 
-@jit(nogil=True, error_model="numpy")
 def gradient(mass: Array, entry: Array, low: Array, high: Array, weight: Array) -> Array:
     """The log-likelihood's slope in each mass, over n: at the maximum, none is positive."""
     last = np.full_like(entry, len(mass) - 1)
-    return (_spread(mass, low, high, weight) - _spread(mass, entry, last, weight)) / weight.sum()
+    gain, cost = _spread(mass, low, high, weight), _spread(mass, entry, last, weight)
+    return np.asarray((gain - cost) / weight.sum())
 
 
 @jit(nogil=True, error_model="numpy")

@@ -52,7 +52,7 @@ class Support:
 
     def cover(self, low: Array, high: Array, weight: Array) -> Array:
         """For each node, the sum of the weights of the ranges (low, high] that hold it."""
-        return _cover(low, high, weight, self.anchor)
+        return _cover(low, high, np.asarray(weight, float), self.anchor)
 
     def within(self, values: Array) -> Array:
         """The running sum of values inside each stratum."""

@@ -27,6 +27,7 @@ _NUMBAS_FILES = caching.IndexDataCacheFile
 
 def jit(**options: Any) -> Any:
     """The decorator of every kernel: ``numba.njit`` with these options, and a checked cache."""
+    options["no_cfunc_wrapper"] = True  # no kernel is called from C
 
     def kernel(function: Callable[..., Any]) -> Any:
         try:
