@@ -8,7 +8,6 @@ import numpy as np
 import bayes_ic as bi
 from bayes_ic.engine.model import posterior_setup
 from bayes_ic.families.hare.hazard import hare_regression
-from bayes_ic.families.hare.likelihood import BasisLikelihood
 from bayes_ic.families.odds.points import OddsPoints
 from bayes_ic.families.odds.shen import ShenLikelihood
 from bayes_ic.hazards.odds_spline import OddsSpline
@@ -36,9 +35,7 @@ def pairs(data):
     names = ["1", *timed.TERMS, "(1 - t)+", "(2 - t)+", "(1 - t)+ * x1", "x1 * x2"]
     basis, theta = search.empty.having(list(map(search.empty.parse, names))), np.zeros(len(names))
     general = general_objective(hare_regression(basis, 0.0), rows)
-    if len(search.blocks) == 1:
-        fused = BasisLikelihood(search.blocks[0], basis, 0.0)
-        yield "HARE's search", partial(fused, theta), partial(general, theta)
+    yield "HARE's search", partial(search.likelihood(basis), theta), partial(general, theta)
 
 
 def main():

@@ -5,11 +5,14 @@ from scipy import integrate, special
 
 import bayes_ic as bi
 from bayes_ic.families.hare.basis import TIME, BasisFactor
+from bayes_ic.families.hare.episodes import RowEpisodes
 from bayes_ic.families.hare.hazard import hare_regression
 from bayes_ic.families.hare.likelihood import BasisLikelihood
+from bayes_ic.families.hare.rao import Scorer
 from bayes_ic.likelihood.likelihood import objective
 from models import hare as page
 from tests.support import PEERS, assert_derivatives, bundled, draw, mixed, observed_terms
+from tests.test_paths import moving
 
 FORMULA = "Interval(left, right) ~ x + g"
 
@@ -120,8 +123,35 @@ def test_every_model_on_the_path_keeps_the_hierarchy(limit):
     assert any("- t)" in first for first, _ in products) == (limit == "none")
 
 
+@pytest.mark.parametrize("interpolation", [None, "step", "linear"])
 @pytest.mark.parametrize("degree", [1, 3])
-def test_derivatives_integrals_and_rao_statistics(degree):
+def test_the_searchs_derivatives_are_those_of_the_general_route(degree, interpolation):
+    """For the fitted terms, and for each kind of candidate, over several blocks."""
+    data, paths = moving(interpolation=interpolation) if interpolation else (mixed(late=True), None)
+    knot = "(1.5 - t)+" if degree == 1 else "cubic(t, 1.5)"
+    basis = [knot, "x", f"{knot} * x", "g[b]"]
+    model = bi.HARE(FORMULA, data, degree, basis=basis, entry="entry", paths=paths)
+    (step,), search, rows = model._path, model._search, model._data.rows
+    level, later = BasisFactor(1, None, (1,)), (BasisFactor(TIME, 2.5),)
+    terms = [(BasisFactor(0, 0.3),), (BasisFactor(0), level), (BasisFactor(TIME, 1.5), level)]
+    for term in [*terms, later]:
+        larger, theta = step.basis.having([*step.basis.terms, term]), np.append(step.found.theta, 0)
+        at = objective(hare_regression(larger, search.offset), rows)(theta)
+        blocks = RowEpisodes.cover(rows, larger.time_basis().nodes, size=len(rows) // 3)
+        scorer = Scorer(BasisLikelihood(blocks, step.basis, search.offset), step.found)
+        (statistic,) = scorer.of_time_knots([2.5]) if term == later else scorer.of_terms([term])
+        wanted = at.gradient @ np.linalg.solve(-at.hessian, at.gradient)
+        assert statistic == pytest.approx(wanted, rel=1e-5)
+        for quick in (
+            scorer.with_term(term),
+            BasisLikelihood(blocks, larger, search.offset)(theta),
+        ):
+            for found, wanted in zip(quick, at, strict=True):
+                np.testing.assert_allclose(found, wanted, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("degree", [1, 3])
+def test_derivatives_and_integrals(degree):
     knot = "(1.5 - t)+" if degree == 1 else "cubic(t, 1.5)"
     model = bi.HARE(
         FORMULA, mixed(late=True), degree, basis=["x", "g[b]", knot, f"{knot} * x"], entry="entry"
@@ -131,30 +161,12 @@ def test_derivatives_integrals_and_rao_statistics(degree):
         objective(hare_regression(step.basis, search.offset), rows), step.found.theta + 0.1
     )
     general = objective(hare_regression(step.basis, search.offset), rows)(step.found.theta + 0.1)
-    quick = BasisLikelihood(*search.blocks, step.basis, search.offset)(step.found.theta + 0.1)
+    quick = search.likelihood(step.basis)(step.found.theta + 0.1)
     for found, wanted in zip(quick, general, strict=True):
         np.testing.assert_allclose(found, wanted, rtol=1e-9)
     fit, new, grid = model.fit(), {"x": 1.0, "g": "b"}, np.linspace(0, 3, 601)
     area = integrate.simpson(fit.hazard(new, grid)["estimate"], x=grid)
     assert fit.cumulative_hazard(new, 3)["estimate"][0] == pytest.approx(area, rel=1e-6)
-
-    in_time, level = BasisFactor(TIME, 1.5), BasisFactor(1, None, (1,))
-    terms = [
-        (BasisFactor(0, 0.3),),
-        (BasisFactor(0), level),
-        (in_time, level),
-        (BasisFactor(TIME, 2.5),),
-    ]
-    found = [
-        *search.scorer(step).of_terms(terms[:3]),
-        *search.scorer(step, (2.5,)).of_time_knots([2.5]),
-    ]
-    for term, statistic in zip(terms, found, strict=True):
-        larger = hare_regression(step.basis.having([*step.basis.terms, term]), search.offset)
-        at = objective(larger, rows)(np.append(step.found.theta, 0))
-        assert statistic == pytest.approx(
-            at.gradient @ np.linalg.solve(-at.hessian, at.gradient), rel=1e-5
-        )
 
 
 def test_cubic_splines_are_smooth_with_linear_tails_and_a_flat_end():

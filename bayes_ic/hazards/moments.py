@@ -81,44 +81,40 @@ def _node(piece: Array, own: Array, place: float, values: Array) -> float:
     return math.exp(total)
 
 
-@jit(inline="always", error_model="numpy")
+@jit(nogil=True, error_model="numpy", fastmath={"contract"})
 def _closed_forms(
-    e: int, segment: Array, place: Array, logs: Array, widths: Array, first: Array, second: Array
+    segment: Array, place: Array, logs: Array, widths: Array, first: Array, second: Array
 ) -> None:
-    """The closed forms of ``spline_moments`` for one episode under linear splines."""
-    row, last, low = np.uint64(e), segment[1, e], place[0, e]
-    # Each segment hands the next its hazard, and its part of the integrals of their shared spline.
-    hazard = shared = shared_twice = 0.0
-    for at in range(segment[0, e], last + 1):
-        s, after = np.uint64(at), np.uint64(at + 1)  # unsigned indices need no check for wrapping
-        rise, span = logs[row, after] - logs[row, s], (place[1, e] if at == last else 1.0) - low
-        m0, m1, m2 = linear_moments(rise * span)
-        if not hazard > 1e-200:
-            hazard = math.exp(logs[row, s] + rise * low)
-        size = widths[s] * span * hazard
-        i0, i1 = size * m0, size * (low * m0 + span * m1)
-        i2 = size * (low * (low * m0 + 2 * span * m1) + span * span * m2)
-        first[row, s] = shared + i0 - i1
-        second[row, s, 0], second[row, s, 1] = shared_twice + i0 - 2 * i1 + i2, i1 - i2
-        hazard = hazard * (1 + rise * span * m0) if rise > -2 else 0.0
-        shared, shared_twice, low = i1, i2, 0.0
-    first[e, last + 1], second[e, last + 1, 0] = shared, shared_twice
+    for e in range(len(logs)):
+        row, last, low = np.uint64(e), segment[1, e], place[0, e]
+        # Each segment hands the next its hazard, and its part of their shared spline's integrals.
+        hazard = shared = shared_twice = 0.0
+        for at in range(segment[0, e], last + 1):
+            s, after = np.uint64(at), np.uint64(at + 1)  # these need no check for wrapping
+            rise, span = logs[row, after] - logs[row, s], (place[1, e] if at == last else 1.0) - low
+            m0, m1, m2 = linear_moments(rise * span)
+            if not hazard > 1e-200:
+                hazard = math.exp(logs[row, s] + rise * low)
+            size = widths[s] * span * hazard
+            i0, i1 = size * m0, size * (low * m0 + span * m1)
+            i2 = size * (low * (low * m0 + 2 * span * m1) + span * span * m2)
+            first[row, s] = shared + i0 - i1
+            second[row, s, 0], second[row, s, 1] = shared_twice + i0 - 2 * i1 + i2, i1 - i2
+            hazard = hazard * (1 + rise * span * m0) if rise > -2 else 0.0
+            shared, shared_twice, low = i1, i2, 0.0
+        first[e, last + 1], second[e, last + 1, 0] = shared, shared_twice
 
 
 @jit(nogil=True, error_model="numpy")
-def spline_moments(
-    segment: Array, place: Array, weight: Array, logs: Array, widths: Array, pieces: Array
-) -> tuple[Array, Array]:
-    """Each episode's integrals of B_a h and B_a B_(a+k) h, for log h = sum of logs_a B_a.
-
-    ``segment`` and ``place`` hold the episodes' starts, then their stops. An episode with a
-    ``weight`` is a node of a quadrature rule, where the integrand is only evaluated.
-    """
+def _by_nodes(
+    segment: Array, place: Array, weight: Array, logs: Array, widths: Array, pieces: Array,
+    first: Array, second: Array,
+) -> None:  # fmt: skip
+    """For cubic and constant splines, and for the episodes that have a weight."""
     count = pieces.shape[1]
-    first, second, values = np.zeros(logs.shape), np.zeros((*logs.shape, count)), np.empty(count)
+    values = np.empty(count)
     for e in range(len(logs)):
         if weight[e] == 0 and count == 2:
-            _closed_forms(e, segment, place, logs, widths, first, second)
             continue
         for s in range(segment[0, e], segment[1, e] + 1):
             low = place[0, e] if s == segment[0, e] else 0.0
@@ -136,6 +132,21 @@ def spline_moments(
                         first[e, s + k] += size * values[k]
                         for j in range(k, count):
                             second[e, s + k, j - k] += size * values[k] * values[j]
+
+
+def spline_moments(
+    segment: Array, place: Array, weight: Array, logs: Array, widths: Array, pieces: Array
+) -> tuple[Array, Array]:
+    """Each episode's integrals of B_a h and B_a B_(a+k) h, for log h = sum of logs_a B_a.
+
+    ``segment`` and ``place`` hold the episodes' starts, then their stops. An episode with a
+    ``weight`` is a node of a quadrature rule, of no length, where the integrand is only evaluated.
+    """
+    first, second = np.zeros(logs.shape), np.zeros((*logs.shape, pieces.shape[1]))
+    if is_linear := pieces.shape[1] == 2:
+        _closed_forms(segment, place, logs, widths, first, second)
+    if not is_linear or weight.any():
+        _by_nodes(segment, place, weight, logs, widths, pieces, first, second)
     return first, second
 
 

@@ -2,44 +2,69 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from bayes_ic.arrays import Array, chunks
+from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows, Subjects
 from bayes_ic.hazards.bsplines import BSplines
 from bayes_ic.hazards.moments import spline_moments
 from bayes_ic.likelihood.episodes import Episodes, panels
+from bayes_ic.numerics.caching import jit
 from bayes_ic.numerics.ops import log_chance_expansion
+from bayes_ic.threads import parts
+
+
+class Stretches(NamedTuple):
+    """Episodes, each of which belongs to one of a run of a block's units."""
+
+    units: slice
+    times: Array
+    #: Where an episode is a node of a quadrature rule, its weight there; and that of its row.
+    rule: Array
+    weight: Array
+
+    @classmethod
+    def of(cls, episodes: Episodes, first: int, rows: Rows) -> "Stretches":
+        units = slice(first, first + len(episodes.owner))
+        times = np.array([episodes.start, episodes.stop])
+        return cls(units, times, episodes.weight, rows.weight[episodes.owner])
 
 
 @dataclass(frozen=True)
 class RowEpisodes:
-    """Some rows as episodes: first those that were survived, then those that may hold an event."""
+    """Some rows as units with fixed covariates: the rows themselves, or their paths' episodes."""
 
     rows: Rows
-    who: Rows
-    owner: Array
-    times: Array
-    weight: Array
-    survived: int
+    who: Subjects
+    survived: Stretches
+    #: Those that may hold an event, and where each row's begin among them.
+    bounded: Stretches
+    starts: Array
 
     @classmethod
-    def cover(cls, rows: Rows, kinks: Array, size: int = 5000) -> list["RowEpisodes"]:
+    def cover(cls, rows: Rows, kinks: Array, size: int = 16384) -> list["RowEpisodes"]:
         if rows.paths is not None:
             rows = replace(rows, paths=panels(rows.paths, kinks))
             assert rows.paths is not None
             size = max(1, size * (len(rows.paths.first) - 1) // len(rows.paths.start))
-        blocks = []
-        for part in chunks(len(rows), size=size):
-            own = rows.take(part)
-            both = own.take(np.tile(np.arange(len(own)), 2))
-            found = Episodes.of(both, np.append(own.entry, own.left), np.append(own.left, own.ends))
-            times = np.array([found.start, found.stop])
-            survived = int(np.searchsorted(found.owner, len(own)))
-            owner = found.owner % len(own)
-            blocks.append(cls(own, found.who, owner, times, found.weight, survived))
-        return blocks
+        return [cls._of(rows.take(part)) for part in parts(len(rows), size)]
+
+    @classmethod
+    def _of(cls, rows: Rows) -> "RowEpisodes":
+        # In this order the rows with an interval are neighbours, and so are those who survived.
+        lived, is_bounded = rows.left > rows.entry, rows.ends > rows.left
+        rows = rows.take(np.lexsort((lived != is_bounded, lived)))
+        survived = Episodes.of(rows, rows.entry, rows.left)
+        bounded = Episodes.of(rows, rows.left, rows.ends)
+        who: Subjects
+        if rows.paths is None:
+            who, firsts = rows, (int(np.sum(~lived)), int(np.sum(~lived & ~is_bounded)))
+        else:
+            who, firsts = Subjects.joined([survived.who, bounded.who]), (0, len(survived.owner))
+        both = Stretches.of(survived, firsts[0], rows), Stretches.of(bounded, firsts[1], rows)
+        return cls(rows, who, *both, np.flatnonzero(np.diff(bounded.owner, prepend=-1)))
 
     @cached_property
     def events(self) -> tuple[Subjects, Array, Array]:
@@ -47,45 +72,77 @@ class RowEpisodes:
         own = self.rows.take(np.flatnonzero(self.rows.exact))
         return own.at(own.left), own.left, own.weight
 
-    @cached_property
-    def episode_weight(self) -> Array:
-        return self.rows.weight[self.owner]
-
-    @cached_property
-    def starts(self) -> Array:
-        """Where each row with an interval begins among the event episodes."""
-        return np.flatnonzero(np.diff(self.owner[self.survived :], prepend=-1))
+    @property
+    def is_split(self) -> bool:
+        """Whether an interval spans several units, and so ties them together."""
+        return len(self.starts) < len(self.bounded.weight)
 
     def by_interval(self, values: Array) -> Array:
-        """Sum the event episodes' values by row."""
-        own = values[self.survived :]
-        return own if len(self.starts) == len(own) else np.add.reduceat(own, self.starts)
+        """Sum the bounded episodes' values, which lie along the last axis, by row."""
+        return np.add.reduceat(values, self.starts, axis=-1) if self.is_split else values
+
+
+@jit(nogil=True)
+def _add_weighted(values: Array, weights: Array, total: Array) -> None:
+    """NumPy is slow along such short rows."""
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            total[row, column] += weights[row] * values[row, column]
 
 
 @dataclass(frozen=True)
 class Moments:
-    """A block's integrals at one point, and what the likelihood makes of them."""
+    """A block's log-likelihood, with its derivatives in each unit's own spline in time.
 
+    A spline is given by its coefficients along the first axis, and results have units on the last.
+    """
+
+    block: RowEpisodes
+    value: float
+    #: The slope in the coefficients, and the bands of that part of the curvature which is banded.
     first: Array
     second: Array
-    total: Array
-    value: float
-    #: The likelihood's slope in each episode's integral, and its curvature in each interval's.
-    pull: Array
+    #: The bounded episodes' integrals of the B-splines, and the curvature in each interval's rise.
+    rises: Array
     bend: Array
 
     @classmethod
     def of(
-        cls, block: RowEpisodes, time: BSplines, located: tuple[Array, Array], logs: Array
+        cls, block: RowEpisodes, time: BSplines, located: list[tuple[Array, Array]], logs: Array
     ) -> "Moments":
-        first, second = spline_moments(*located, block.weight, logs, time.widths, time.pieces)
-        total, pull = first @ np.ones(time.size), -block.episode_weight
-        split = block.survived
-        weight, rise = -pull[split:][block.starts], block.by_interval(total)
-        log_chance, slope, bend = log_chance_expansion(rise)
-        value = pull[:split] @ total[:split] + weight @ log_chance
-        pull[split:] = np.repeat(weight * slope, np.diff(block.starts, append=len(total) - split))
-        return cls(first, second, total, value, pull, weight * bend)
+        survived, bounded = both = block.survived, block.bounded
+        integrals = [
+            spline_moments(*at, own.rule, logs[own.units], time.widths, time.pieces)
+            for own, at in zip(both, located, strict=True)
+        ]
+        spent, rise = (own @ np.ones(time.size) for own, _ in integrals)
+        log_chance, slope, bend = log_chance_expansion(block.by_interval(rise))
+        weight = bounded.weight[block.starts]
+        pulls = -survived.weight, np.repeat(weight * slope, np.diff(block.starts, append=len(rise)))
+        first, second = np.zeros(logs.shape), np.zeros((len(logs), time.size * (time.degree + 1)))
+        for own, pull, (once, twice) in zip(both, pulls, integrals, strict=True):
+            _add_weighted(once, pull, first[own.units])
+            _add_weighted(twice.reshape(len(pull), second.shape[1]), pull, second[own.units])
+        value = weight @ log_chance - survived.weight @ spent
+        return cls(block, value, first, second, integrals[1][0], weight * bend)
+
+    def slope(self, splines: Array) -> Array:
+        return np.asarray(splines.T @ self.first.T)
+
+    def curvature(self, spline: Array, others: Array) -> Array:
+        """Between a spline, or each of several, and each of others. It leaves out ``coupled``."""
+        weights = paired(spline, others, self.second.shape[1] // len(spline))
+        found = weights.T @ self.second.T
+        if not self.block.is_split:
+            ours, theirs = spline.T @ self.rises.T, others.T @ self.rises.T
+            found[:, self.block.bounded.units] += ours * self.bend * theirs
+        return np.asarray(found)
+
+    def coupled(self, splines: Array, columns: Array | None = None) -> Array:
+        """The slope of each split interval's rise in some splines, times columns of covariates."""
+        slopes = splines.T @ self.rises.T
+        own = self.block.bounded.units
+        return self.block.by_interval(slopes if columns is None else slopes * columns[:, own])
 
 
 def paired(first: Array, second: Array, bands: int) -> Array:

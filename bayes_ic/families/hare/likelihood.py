@@ -1,42 +1,106 @@
-"""A fast path for the search's many fits. It pays on small data, where overheads dominate."""
+"""A fast path for the search's many fits, which also gives what scores a new function.
+
+A term is a column of covariates times one of a few functions of time. So a unit's derivatives are
+found once for those functions, and only then multiplied by the columns.
+"""
+
+from collections.abc import Sequence
+from copy import copy
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.families.hare.basis import Basis, split
-from bayes_ic.families.hare.episodes import Moments, RowEpisodes, paired
-from bayes_ic.numerics.objective import Derivatives
+from bayes_ic.families.hare.episodes import Moments, RowEpisodes
+from bayes_ic.numerics.objective import Derivatives, added_up
+from bayes_ic.threads import each
+
+
+class Columns(NamedTuple):
+    """A block with its covariates' values, and the terms' covariate parts: (terms, units)."""
+
+    block: RowEpisodes
+    values: list[Array]
+    terms: Array
+    #: The exact events' log hazards add up to a linear function of theta, with this slope.
+    exact: Array
 
 
 class BasisLikelihood:
-    def __init__(self, episodes: RowEpisodes, basis: Basis, offset: float) -> None:
-        self._episodes, self._time, self._offset = episodes, basis.time_basis(), offset
+    """Inside, the terms are in order of their functions of time. ``back`` undoes that."""
+
+    def __init__(self, blocks: list[RowEpisodes], basis: Basis, offset: float) -> None:
+        self.basis, self._offset = basis, offset
         knots = [split(term)[0] for term in basis.terms]
-        distinct = list(dict.fromkeys(knots))
-        functions = self._time.express(lambda times: basis.in_time(distinct, times))
-        #: Which function of time each term has, and that function's B-spline coefficients.
-        self._function = np.array([distinct.index(knot) for knot in knots])
-        self._splines = functions[:, self._function]
-        bands = self._time.degree + 1
-        self._pairs = [paired(own[:, None], functions, bands) for own in functions.T]
-        self._located = self._time.locate(episodes.times)
-        self._columns = basis.of_subjects(basis.terms, episodes.who.x)
-        who, times, counts = episodes.events
-        #: The exact events' log hazards add up to a linear function of theta.
-        self._slope = counts @ (basis.of_subjects(basis.terms, who.x) * basis.in_time(knots, times))
-        self._constant = counts.sum() * offset
+        self._knots = list(dict.fromkeys(knots))
+        function = np.array([self._knots.index(knot) for knot in knots])
+        self._order = np.argsort(function, kind="stable")
+        self.function, self.back = function[self._order], np.argsort(self._order)
+        self.columns = each(self._columns, blocks)
+        self.use_nodes(())
+
+    def _columns(self, block: RowEpisodes) -> Columns:
+        basis, (who, times, counts) = self.basis, block.events
+        terms = [basis.terms[at] for at in self._order]
+        values = [own.values(block.who.x) for own in basis.variables]
+        exact = np.zeros(len(terms))
+        if len(who):
+            in_time = basis.in_time(self._knots, times)[:, self.function]
+            exact = counts @ (basis.of_subjects(terms, who.x) * in_time)
+        return Columns(block, values, basis.in_covariates(terms, values, len(block.who)).T, exact)
+
+    def use_nodes(self, extra: Sequence[float]) -> None:
+        self.time = self.basis.time_basis(extra)
+        self.functions = self.splines(self._knots)
+        self._last: dict[int, tuple[Array, Moments]] = {}
+        self._located = each(
+            lambda own: [
+                self.time.locate(x.times) for x in (own.block.survived, own.block.bounded)
+            ],
+            self.columns,
+        )
+
+    def with_nodes(self, extra: Sequence[float]) -> "BasisLikelihood":
+        """The same, on B-splines that can express functions with these further knots."""
+        finer = copy(self)
+        finer.use_nodes(extra)
+        return finer
+
+    def splines(self, knots: Sequence[float | None]) -> Array:
+        """The B-spline coefficients of some functions of time, in columns."""
+        return self.time.express(lambda times: self.basis.in_time(knots, times))
+
+    def moments(self, theta: Array, at: int) -> Moments:
+        """Of the block at this place. The last are kept, since a fit's are used for scoring."""
+        if at not in self._last or not np.array_equal(self._last[at][0], theta):
+            own, splines = self.columns[at], self.functions[:, self.function] * theta[self._order]
+            splines[:, 0] += self._offset  # the first term is the constant
+            logs = own.terms.T @ splines.T
+            self._last[at] = theta, Moments.of(own.block, self.time, self._located[at], logs)
+        return self._last[at][1]
 
     @np.errstate(all="ignore")
     def __call__(self, theta: Array) -> Derivatives:
-        columns = self._columns
-        logs = columns @ (self._splines * theta).T + self._offset
-        at = Moments.of(self._episodes, self._time, self._located, logs)
-        slopes = at.first @ self._splines * columns
-        rises = self._episodes.by_interval(slopes)
-        hessian = (rises.T * at.bend) @ rises
-        second, pulled = at.second.reshape(len(logs), -1), columns.T * at.pull
-        for function, pairs in enumerate(self._pairs):
-            own = self._function == function
-            hessian[own] += pulled[own] @ ((second @ pairs)[:, self._function] * columns)
-        value = at.value + self._slope @ theta + self._constant
-        return Derivatives(value, at.pull @ slopes + self._slope, hessian)
+        each_block = each(lambda at: self._of_block(theta, at), range(len(self.columns)))
+        value, gradient, hessian = added_up(each_block)
+        return Derivatives(value, gradient[self.back], np.asarray(hessian)[self.back][:, self.back])
+
+    def _of_block(self, theta: Array, at: int) -> Derivatives:
+        (block, _, columns, exact), moments = self.columns[at], self.moments(theta, at)
+        slopes, gradient = moments.slope(self.functions), exact.copy()
+        hessian = np.zeros((len(theta), len(theta)))
+        edges = np.searchsorted(self.function, np.arange(len(slopes) + 1))
+        for function, (first, stop) in enumerate(pairwise(edges)):
+            own, later = columns[first:stop], self.functions[:, function:]
+            gradient[first:stop] += own @ slopes[function]
+            weighted = moments.curvature(later[:, :1], later)[self.function[first:] - function]
+            weighted *= columns[first:]
+            hessian[first:, first:stop] = weighted @ own.T
+            hessian[first:stop, stop:] = hessian[stop:, first:stop].T
+        if block.is_split:
+            rises = moments.coupled(self.functions[:, self.function], columns)
+            hessian += (rises * moments.bend) @ rises.T
+        linear = exact @ theta[self._order] + block.events[2].sum() * self._offset
+        return Derivatives(moments.value + linear, gradient, hessian)

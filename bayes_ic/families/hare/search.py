@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,16 +12,16 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.families.hare.basis import TIME, Basis, BasisFactor, BasisFunction, parents, product
 from bayes_ic.families.hare.episodes import RowEpisodes
-from bayes_ic.families.hare.hazard import hare_regression
 from bayes_ic.families.hare.likelihood import BasisLikelihood
 from bayes_ic.families.hare.rao import Scorer
 from bayes_ic.inference.newton import FitFailure, Maximum, maximise
-from bayes_ic.likelihood.likelihood import objective
-from bayes_ic.numerics.objective import Derivatives, Objective
+from bayes_ic.numerics.objective import Derivatives
 from bayes_ic.records import record
 
 #: Knots tried in each round of a knot search, and the most levels whose every subset is tried.
 TRIED, EXHAUSTIVE = 9, 8
+#: A term, and what gives the log-likelihood once it has joined with a coefficient of 0.
+type Candidate = tuple[BasisFunction, Callable[[], Derivatives]]
 
 
 @record("hare_step", "basis", "stage", "maximum")
@@ -76,6 +76,7 @@ class BasisSearch:
     proportional: bool
     additive: bool
     banned: set[BasisFunction] = field(default_factory=set)
+    _last: BasisLikelihood | None = None
 
     @cached_property
     def blocks(self) -> list[RowEpisodes]:
@@ -83,20 +84,17 @@ class BasisSearch:
             self.rows, np.r_[self.empty.origin, self.empty.panels, self.empty.last]
         )
 
-    def scorer(
-        self, step: FittedBasis, knots: tuple[float, ...] = (), like: Scorer | None = None
-    ) -> Scorer:
-        """``knots`` are new ones in time, which it will be asked to score."""
-        time = step.basis.time_basis(knots)
-        return Scorer(self.blocks, step.basis, time, self.offset, step.found, like)
+    def likelihood(self, basis: Basis) -> BasisLikelihood:
+        """The last one is kept, since a fit's neighbours are scored next."""
+        if self._last is None or self._last.basis is not basis:
+            self._last = BasisLikelihood(self.blocks, basis, self.offset)
+        return self._last
 
-    def fit(self, basis: Basis, start: Array, stage: str) -> FittedBasis:
-        likelihood: Objective
-        if len(self.blocks) == 1:
-            likelihood = BasisLikelihood(self.blocks[0], basis, self.offset)
-        else:
-            likelihood = objective(hare_regression(basis, self.offset), self.rows)
-        return FittedBasis(basis, maximise(likelihood, start, tolerance=1e-6, max_iter=60), stage)
+    def fit(
+        self, basis: Basis, start: Array, stage: str, known: Derivatives | None = None
+    ) -> FittedBasis:
+        found = maximise(self.likelihood(basis), start, known=known, tolerance=1e-6, max_iter=60)
+        return FittedBasis(basis, found, stage)
 
     @cached_property
     def _places(self) -> dict[int, Array]:
@@ -122,7 +120,9 @@ class BasisSearch:
                 )
                 # Two knots with hardly any data between them would fit only noise.
                 fewest = min(len(values) // 25, 5 + len(values) // 200)
-                apart = np.abs(np.arange(len(values))[:, None] - ranks).min(axis=1) > fewest
+                apart = np.ones(len(values), dtype=bool)
+                for rank in ranks:
+                    apart[max(rank - fewest, 0) : rank + fewest + 1] = False
                 if apart.any():
                     yield _Knots(variable, values[apart])
 
@@ -161,9 +161,9 @@ class BasisSearch:
             if t not in present and t not in self.banned and present.issuperset(parents(t))
         ]
 
-    def _ranked(self, step: FittedBasis) -> list[BasisFunction]:
+    def _ranked(self, step: FittedBasis) -> list[Candidate]:
         basis, searches = step.basis, list(self._knots(step.basis))
-        scorer, terms = self.scorer(step), self._allowed(basis)
+        scorer, terms = Scorer(self.likelihood(basis), step.found), self._allowed(basis)
         scored = list(zip(scorer.of_terms(terms), terms, strict=True))
         for _ in range(2):
             going = [search for search in searches if len(search.values)]
@@ -174,25 +174,22 @@ class BasisSearch:
             for search, own in zip(going, tried, strict=True):
                 if search.variable == TIME:
                     knots = tuple(term[0].knot or 0.0 for term in own)
-                    finer = self.scorer(step, knots, scorer)
-                    search.narrow(own, finer.of_time_knots(knots))
+                    search.narrow(own, scorer.of_time_knots(knots))
                 else:
                     search.narrow(own, statistics[: len(own)])
                     statistics = statistics[len(own) :]
         scored += [search.best for search in searches]
         return [
-            term
+            (term, partial(scorer.with_term, term))
             for statistic, term in sorted(scored, key=lambda pair: -pair[0])
             if statistic > 1e-6
         ]
 
-    def _added(
-        self, step: FittedBasis, terms: list[BasisFunction] | None = None
-    ) -> FittedBasis | None:
-        for term in terms or self._ranked(step)[:8]:
+    def _added(self, step: FittedBasis, only: list[Candidate] | None = None) -> FittedBasis | None:
+        for term, at_zero in only or self._ranked(step)[:8]:
             larger = step.basis.having([*step.basis.terms, term])
             try:
-                trial = self.fit(larger, np.append(step.found.theta, 0.0), "add")
+                trial = self.fit(larger, np.append(step.found.theta, 0.0), "add", at_zero())
             except FitFailure:
                 continue
             # A covariate without a finite effect stays, to be reported. Any other such term goes.
@@ -245,10 +242,10 @@ class BasisSearch:
         used = {TIME, *(factor.variable for term in best.basis.terms for factor in term)}
         if len(best.basis.terms) + 2 > max_terms or len(used) > len(best.basis.variables):
             return []
-        for term in self._ranked(best):
+        for term, at_zero in self._ranked(best):
             if term[0].variable not in used:
                 used.add(term[0].variable)
-                first = self._added(best, [term])
+                first = self._added(best, [(term, at_zero)])
                 if first and (second := self._added(first)) and bic(second) < bic(best) - 1e-3:
                     return [first, second]
         return []
@@ -261,6 +258,7 @@ class BasisSearch:
             for step in steps:
                 _record(path, step)
             self._sweep(path, steps[-1], max_terms, lambda _: None)
+        self._last = None
         return path
 
 
