@@ -130,12 +130,13 @@ class Moments:
         return np.asarray(splines.T @ self.first.T)
 
     def curvature(self, spline: Array, others: Array) -> Array:
-        """Between a spline, or each of several, and each of others. It leaves out ``coupled``."""
+        """Between a spline and each of some others. It leaves out ``coupled``."""
         weights = paired(spline, others, self.second.shape[1] // len(spline))
         found = weights.T @ self.second.T
         if not self.block.is_split:
-            ours, theirs = spline.T @ self.rises.T, others.T @ self.rises.T
-            found[:, self.block.bounded.units] += ours * self.bend * theirs
+            slopes = np.hstack([spline, others]).T @ self.rises.T
+            slopes[1:] *= slopes[0] * self.bend
+            found[:, self.block.bounded.units] += slopes[1:]
         return np.asarray(found)
 
     def coupled(self, splines: Array, columns: Array | None = None) -> Array:

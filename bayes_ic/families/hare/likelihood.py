@@ -38,6 +38,7 @@ class BasisLikelihood:
         function = np.array([self._knots.index(knot) for knot in knots])
         self._order = np.argsort(function, kind="stable")
         self.function, self.back = function[self._order], np.argsort(self._order)
+        self._edges = np.searchsorted(self.function, np.arange(len(self._knots) + 1))
         self.columns = each(self._columns, blocks)
         self.use_nodes(())
 
@@ -81,6 +82,15 @@ class BasisLikelihood:
             self._last[at] = theta, Moments.of(own.block, self.time, self._located[at], logs)
         return self._last[at][1]
 
+    def by_term(self, by_function: Array, at: int) -> Array:
+        """Values for the last few functions of time, each times the columns of its terms."""
+        edges = self._edges[-len(by_function) - 1 :]
+        columns = self.columns[at].terms[edges[0] :]
+        found = np.empty(columns.shape)
+        for values, (first, stop) in zip(by_function, pairwise(edges - edges[0]), strict=True):
+            np.multiply(columns[first:stop], values, out=found[first:stop])
+        return found
+
     @np.errstate(all="ignore")
     def __call__(self, theta: Array) -> Derivatives:
         each_block = each(lambda at: self._of_block(theta, at), range(len(self.columns)))
@@ -91,12 +101,10 @@ class BasisLikelihood:
         (block, _, columns, exact), moments = self.columns[at], self.moments(theta, at)
         slopes, gradient = moments.slope(self.functions), exact.copy()
         hessian = np.zeros((len(theta), len(theta)))
-        edges = np.searchsorted(self.function, np.arange(len(slopes) + 1))
-        for function, (first, stop) in enumerate(pairwise(edges)):
+        for function, (first, stop) in enumerate(pairwise(self._edges)):
             own, later = columns[first:stop], self.functions[:, function:]
             gradient[first:stop] += own @ slopes[function]
-            weighted = moments.curvature(later[:, :1], later)[self.function[first:] - function]
-            weighted *= columns[first:]
+            weighted = self.by_term(moments.curvature(later[:, :1], later), at)
             hessian[first:, first:stop] = weighted @ own.T
             hessian[first:stop, stop:] = hessian[stop:, first:stop].T
         if block.is_split:

@@ -56,9 +56,7 @@ class Scorer:
         """By unit, for a function of time that is still to be multiplied by its column."""
         model, moments = self._likelihood, self._moments(at)
         curvature = moments.curvature(spline, np.hstack([model.functions, spline]))
-        with_terms = curvature[model.function]
-        with_terms *= model.columns[at].terms
-        return moments.slope(spline)[0], with_terms, curvature[-1]
+        return moments.slope(spline)[0], model.by_term(curvature[:-1], at), curvature[-1]
 
     def _terms_in_block(self, terms: Sequence[BasisFunction], at: int) -> Shares:
         model, moments, basis = self._likelihood, self._moments(at), self._likelihood.basis
