@@ -11,7 +11,7 @@ from bayes_ic.families.hare.hazard import hare_regression
 from bayes_ic.families.odds.points import OddsPoints
 from bayes_ic.families.odds.shen import ShenLikelihood
 from bayes_ic.hazards.odds_spline import OddsSpline
-from bayes_ic.likelihood.likelihood import Likelihood, general_objective
+from bayes_ic.likelihood.likelihood import Likelihood, general_objective, totals
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.threads import serial_blas
 from benchmarks import study, timed, workload
@@ -35,6 +35,9 @@ def pairs(data):
     names = ["1", *timed.TERMS, "(1 - t)+", "(2 - t)+", "(1 - t)+ * x1", "x1 * x2"]
     basis, theta = search.empty.having(list(map(search.empty.parse, names))), np.zeros(len(names))
     general = general_objective(hare_regression(basis, 0.0), rows)
+    regression, draws = hare_regression(basis, 0.0), np.tile(theta, (128, 1))
+    routes = totals(regression, rows), Likelihood(regression, rows).totals
+    yield "HARE, 128 draws", *(partial(route, draws) for route in routes)
     yield "HARE's search", partial(search.likelihood(basis), theta), partial(general, theta)
 
 

@@ -11,7 +11,15 @@ from bayes_ic.families.hare.likelihood import BasisLikelihood
 from bayes_ic.families.hare.rao import Scorer
 from bayes_ic.likelihood.likelihood import objective
 from models import hare as page
-from tests.support import PEERS, assert_derivatives, bundled, draw, mixed, observed_terms
+from tests.support import (
+    PEERS,
+    assert_derivatives,
+    assert_same_posterior,
+    bundled,
+    draw,
+    mixed,
+    observed_terms,
+)
 from tests.test_paths import moving
 
 FORMULA = "Interval(left, right) ~ x + g"
@@ -242,3 +250,15 @@ def test_page_and_kernel_agree():
     textbook = page.build(data["left"], data["right"], x, np.array([np.nan, 1, 2.5, 2.5]))
     terms = observed_terms(textbook, {"level": fit.coef.iloc[0], "effect": fit.coef.iloc[1:]})
     assert terms.sum() == pytest.approx(fit.log_likelihood, abs=1e-8)
+
+
+@pytest.mark.slow
+def test_gibbs_proposals_give_the_posterior_that_nuts_does():
+    """The weights cannot mend chains that miss their own law, so NUTS is the witness."""
+    basis = ["x", "g[b]", "x * g[b]", "(x - 0.2)+", "(x - 0.6)+", "(1 - t)+", "(1 - t)+ * x"]
+    model = bi.HARE(FORMULA, mixed(800, late=True), basis=basis, entry="entry")
+    laplace, nuts = draw(model, method="laplace"), draw(model, method="nuts")
+    assert laplace.converged and nuts.converged
+    assert_same_posterior(nuts, laplace)
+    scales = [own._sampled.draws[..., -8:].reshape(-1, 8) for own in (laplace, nuts)]
+    np.testing.assert_allclose(*(own.mean(axis=0) for own in scales), atol=0.12)

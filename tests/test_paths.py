@@ -6,6 +6,8 @@ import pytest
 from scipy import integrate, optimize
 
 import bayes_ic as bi
+from bayes_ic.likelihood import fused
+from bayes_ic.likelihood.likelihood import Likelihood
 from tests.support import (
     FAMILIES,
     INF,
@@ -233,6 +235,29 @@ def test_a_varying_effect_is_recovered_both_ways(family):
         assert result.plot("hazard_ratio").get_yscale() == "log"
     with pytest.raises(bi.DataError, match="varying names 'age'"):
         family("Interval(left, right) ~ arm", data, varying=["age"])
+
+
+@pytest.mark.parametrize(
+    ("family", "own"),
+    [
+        (
+            bi.SplinePH,
+            {"knots": 4, "varying": ["g", "x"], "strata": "site", "time_scale": "linear"},
+        ),
+        (bi.SplinePH, {"knots": 4, "varying": ["g"], "frailty": "site", "time_scale": "log"}),
+        (bi.HARE, {"basis": ["x", "g[b]", "(1 - t)+", "(2 - t)+", "(1 - t)+ * x"]}),
+    ],
+)
+def test_the_kernel_for_effects_that_vary_is_the_general_route(family, own):
+    """Also for draws so wild that the hazard falls by many powers of ten and returns."""
+    target = family(FORMULA, mixed(late=True), entry="entry", **own)._setup.log_posterior
+    regression, rows = target.regression, target.rows
+    kernel = fused.totals(regression, rows)
+    thetas = np.random.default_rng(0).normal(size=(9, regression.size))
+    thetas *= np.linspace(0, 1, 9)[:, None]
+    np.testing.assert_allclose(
+        kernel(thetas), Likelihood(regression, rows).totals(thetas), rtol=1e-7
+    )
 
 
 def clustered():

@@ -279,7 +279,7 @@ class Specification:
             problems,
         )
 
-    def posterior(self, unbounded: Array | None = None, **geometry: bool) -> PosteriorSetup:
+    def posterior(self, unbounded: Array | None = None, **geometry: Any) -> PosteriorSetup:
         """``geometry`` is what ``LogPosterior`` is told about its shape."""
         if any(isinstance(block.spread, Horseshoe) for block in self.space.random):
             geometry = {"suits_laplace": False, "steep": True}

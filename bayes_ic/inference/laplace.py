@@ -42,7 +42,8 @@ def sample_laplace(
 ) -> Sampled:
     """``surplus`` proposals are weighed for each draw that is kept."""
     kept, count = draws * chains, draws * chains * surplus
-    points, weight, k = _weighed(target, *_propose_normal(target, count, rng), advance)
+    propose = target.proposer or _propose_normal
+    points, weight, k = _weighed(target, *propose(target, count, rng), advance)
     if has_rates(target) and not (k < MAX_PARETO_K and weight @ weight < 1 / MIN_ESS):
         with suppress(FitFailure):
             other = _weighed(target, *propose_rates(target, count, rng), lambda _: None)

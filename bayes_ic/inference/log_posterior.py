@@ -16,6 +16,9 @@ from bayes_ic.likelihood.regression import Regression
 from bayes_ic.numerics.objective import Derivatives, Objective, added_up
 from bayes_ic.parameters.space import ParameterSpace
 
+#: Gives so many draws near the posterior, and their log density but for a constant.
+type Proposer = Callable[[LogPosterior, int, np.random.Generator], tuple[Array, Array]]
+
 
 @dataclass(frozen=True)
 class LogPosterior:
@@ -23,10 +26,11 @@ class LogPosterior:
     rows: Rows
     start: Array
     regression: Regression
-    #: Whether the posterior is close to normal given one or two scales.
+    #: Whether the posterior is close to normal given one or two scales, or has a ``proposer``.
     suits_laplace: bool = True
     #: Whether it has steep walls, so that NUTS needs small steps from the start.
     steep: bool = False
+    proposer: "Proposer | None" = None
 
     @cached_property
     def objective(self) -> Objective:

@@ -1,5 +1,6 @@
 """The rows as the search sees them: episodes, with the integrals that score a new function."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -44,11 +45,13 @@ class RowEpisodes:
     starts: Array
 
     @classmethod
-    def cover(cls, rows: Rows, kinks: Array, size: int = 16384) -> list["RowEpisodes"]:
+    def cover(cls, rows: Rows, kinks: Array, size: int = 16_384) -> list["RowEpisodes"]:
         if rows.paths is not None:
             rows = replace(rows, paths=panels(rows.paths, kinks))
             assert rows.paths is not None
             size = max(1, size * (len(rows.paths.first) - 1) // len(rows.paths.start))
+        if len(rows) > size / 2:  # threads share an even number of blocks better
+            size = math.ceil(len(rows) / (2 * math.ceil(len(rows) / size / 2)))
         return [cls._of(rows.take(part)) for part in parts(len(rows), size)]
 
     @classmethod

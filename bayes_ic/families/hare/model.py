@@ -1,9 +1,9 @@
 """The HARE model: a stepwise search, and a shrinkage posterior over its largest basis."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 
@@ -25,14 +25,13 @@ from bayes_ic.families.hare.results import (
     hare_baseline,
 )
 from bayes_ic.families.hare.search import BasisSearch, FittedBasis
+from bayes_ic.families.hare.shrinkage import GlobalTimesLocal, propose_shrunk
 from bayes_ic.inference.newton import maximise
 from bayes_ic.likelihood.likelihood import objective
-from bayes_ic.numerics.ops import Ops
-from bayes_ic.parameters.declarations import Fixed, Random, Spread
+from bayes_ic.parameters.declarations import Fixed, Random
 from bayes_ic.parameters.priors import Prior, PriorChoices
 from bayes_ic.parameters.reported import scale
 from bayes_ic.progress import reporting
-from bayes_ic.records import record
 from bayes_ic.results.fitted import Fitted
 
 
@@ -209,7 +208,12 @@ class HARE(Model):
         )
         unbounded = np.append(False, self._path[-1].found.undetermined[1:])
         model = Specification.of(self._data, baseline, priors)
-        return model.posterior(unbounded, suits_laplace=False)
+        is_alone = bool(names) and len(model.space.random) == 1
+        return model.posterior(
+            unbounded,
+            suits_laplace=is_alone or not names,
+            proposer=propose_shrunk if is_alone else None,
+        )
 
     def _posterior_notes(self) -> list[str]:
         notes = []
@@ -221,10 +225,3 @@ class HARE(Model):
         if self._own["penalty"] is not None:
             notes.append("penalty= has no part in this: the prior takes its place.")
         return [*notes, "The prior shrinks effects, so their limits may fall short of large ones."]
-
-
-@record("global_times_local")
-@dataclass(frozen=True)
-class GlobalTimesLocal(Spread):
-    def log_sd(self, ops: Ops, logs: Any) -> Any:
-        return logs[..., 0, None] + logs[..., 1:]
