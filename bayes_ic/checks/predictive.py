@@ -22,6 +22,7 @@ from bayes_ic.results.populations import of_population
 from bayes_ic.results.result import Result, internals
 from bayes_ic.results.uncertainty import check_level
 from bayes_ic.results.unknown_effects import with_effects_drawn
+from bayes_ic.threads import each
 
 TIMES = 40
 _READING = (
@@ -183,9 +184,10 @@ def _imputed(
 ) -> _EventCounts:
     """Count the events, with the data's times imputed inside their intervals."""
     times = np.linspace(rows.entry.min(), rows.last, TIMES + 1)
-    seen, replicated, expected, variance = np.zeros((4, draws, len(times)))
-    for part in chunks(len(rows), draws * len(times), 1 << 19):
-        own = rows.take(part)
+
+    @np.errstate(all="ignore")
+    def counts(task: tuple[slice, np.random.Generator]) -> Array:
+        own, rng = rows.take(task[0]), task[1]
         ends = hazard(own, np.column_stack([own.entry, own.left, own.ends])[None])
         entry, low, high = np.split(ends, 3, axis=-1)
         left, right = own.left[:, None], own.right[:, None]
@@ -196,11 +198,14 @@ def _imputed(
         imputed = (times >= right) | ((times > left) & (total > low - np.log1p(-share)))
         total = np.fmax(total - entry, 0.0)
         failed = -np.expm1(-total)
-        seen += imputed.sum(axis=1)
-        replicated += (total > rng.exponential(size=low.shape)).sum(axis=1)
-        expected += failed.sum(axis=1)
-        variance += (failed * (1 - failed)).sum(axis=1)
-    return _EventCounts(times, seen, replicated, expected, variance)
+        replicated = total > rng.exponential(size=low.shape)
+        expected = failed.sum(axis=1)
+        variance = expected - np.einsum("drt,drt->dt", failed, failed)
+        return np.array([imputed.sum(axis=1), replicated.sum(axis=1), expected, variance])
+
+    parts = list(chunks(len(rows), draws * len(times), 1 << 19))
+    found = each(counts, list(zip(parts, rng.spawn(len(parts)), strict=True)))
+    return _EventCounts(times, *np.sum(found, axis=0))
 
 
 def _found(

@@ -4,13 +4,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from bayes_ic.arrays import Array, chunks
+from bayes_ic.arrays import Array
 from bayes_ic.checks.check import MAX_GROUPS, Check, checked, new_check
 from bayes_ic.data import newdata as new
 from bayes_ic.engine.model import Model, posterior_setup
 from bayes_ic.errors import DataError, whole_number
 from bayes_ic.inference.resampling import Seed
-from bayes_ic.likelihood.likelihood import Likelihood
+from bayes_ic.likelihood.likelihood import many_totals, totals
 from bayes_ic.progress import waiting
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.fitted import Fitted
@@ -150,17 +150,15 @@ def check_sensitivity(post: Posterior) -> Check:
         raise ValueError("A fit has no priors. Give the result of sample().")
     fitted = internals(post)
     fitted.data.refuse_survey("Power-scaling", "Sample again with other priors, and compare.")
-    thetas = fitted.posterior.draws
-    likelihood = Likelihood(fitted.regression, fitted.data.rows)
-    with waiting("Weighting the draws", True, len(thetas)) as advance:
-        totals = np.empty(len(thetas))
-        for part in chunks(len(thetas), size=200):
-            totals[part] = likelihood.totals(thetas[part])
-            advance(part.stop - part.start)
+    if (likelihood := fitted.posterior.sampled.log_likelihood) is None:
+        regression, rows = fitted.regression, fitted.data.rows
+        thetas = fitted.posterior.draws[:, : regression.size]
+        with waiting("Weighting the draws", True, len(thetas)) as advance:
+            likelihood = many_totals(totals(regression, rows), thetas, advance)
     names, values = _quantities(fitted)
     table = pd.DataFrame(index=pd.Index(names, name="quantity"))
     shifts = []
-    log_densities = {"prior": fitted.posterior.sampled.log_prior.ravel(), "likelihood": totals}
+    log_densities = {"prior": fitted.posterior.sampled.log_prior.ravel(), "likelihood": likelihood}
     for scaled, logs in log_densities.items():
         near = [_weights(logs, power)[None] for power in (0.99, 1.01)]
         table[scaled] = [

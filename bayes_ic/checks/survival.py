@@ -19,6 +19,7 @@ from bayes_ic.progress import waiting
 from bayes_ic.results.docstrings import with_shared_text
 from bayes_ic.results.result import Result, internals
 from bayes_ic.results.uncertainty import check_level
+from bayes_ic.threads import each
 
 MAX_TIMES = 100
 _NOTE = (
@@ -114,15 +115,20 @@ def _mean_survival(curves: Curves, thetas: Array, rows: Rows, times: Array) -> A
 
     Late entrants are survivors, so each step's share is taken among those who have entered by then.
     """
-    before, after = np.zeros((2, len(thetas), len(times) - 1))
-    for part in chunks(len(rows), len(thetas) * len(times), 1 << 20):
+
+    def sums(part: slice) -> Array:
         own = rows.take(part)
         present = own.weight[:, None] * (own.entry[:, None] <= times[:-1])
         with np.errstate(all="ignore"):
             total = curves.cumulative_hazard(thetas, own, times[None, None])
             entered = curves.cumulative_hazard(thetas, own, own.entry[None, :, None])
             free = np.nan_to_num(np.exp(np.minimum(entered - total, 0.0)))
-        before += (present * free[..., :-1]).sum(axis=1)
-        after += (present * free[..., 1:]).sum(axis=1)
+        return np.array(
+            [np.einsum("rt,drt->dt", present, x) for x in (free[..., :-1], free[..., 1:])]
+        )
+
+    before, after = np.sum(
+        each(sums, list(chunks(len(rows), len(thetas) * len(times), 1 << 20))), axis=0
+    )
     shares = np.divide(after, before, out=np.zeros(after.shape), where=before > 0)
     return np.append(1.0, shares.cumprod(axis=1).mean(axis=0))

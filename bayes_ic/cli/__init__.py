@@ -33,6 +33,7 @@ app.command(cls=StrictCommand, context_settings={"allow_extra_args": True})(pred
 
 
 def main(arguments: list[str] | None = None) -> None:
+    gc.set_threshold(100_000)  # compiling and drawing make many objects, and little garbage
     atexit.register(gc.freeze)  # or Python spends most of a second on garbage as it ends
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):

@@ -22,12 +22,13 @@ def typical(data: Observations, vary: str | None = None) -> pd.DataFrame:
     own if it has only two, else its median and one unit more.
     """
     design, weight, values = data.design, data.table.weight, {}
+    uneven = weight if np.ptp(weight) else None  # without weights, a median needs no sorting
     for name in design.terms.variables:
         if name in design.levels:
             codes = columns.recode(data.frame[name], design.levels[name])
             values[name] = design.levels[name][np.bincount(codes, weight).argmax()]
         else:
-            values[name] = np.quantile(data.frame[name], 0.5, weights=weight, method="inverted_cdf")
+            values[name] = np.quantile(data.frame[name], 0.5, weights=uneven, method="inverted_cdf")
     grid, vary = data.strata_table, vary or next(iter(design.levels), None)
     if vary is not None and vary not in grid:
         shown = design.levels.get(vary) or _two_values(data, vary, values[vary])

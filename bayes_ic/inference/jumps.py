@@ -5,17 +5,15 @@ a sign. Each move proposes a new value from the parameter's approximate marginal
 other parameters along their regression on it. The posterior is left as it is.
 """
 
-from dataclasses import replace
-
 import numpy as np
 from scipy import special
 
-from bayes_ic.arrays import Array, chunks
+from bayes_ic.arrays import Array
 from bayes_ic.inference.log_posterior import LogPosterior
 from bayes_ic.inference.sampled import Sampled
+from bayes_ic.likelihood.likelihood import many_totals
 from bayes_ic.parameters.declarations import Fixed
 from bayes_ic.parameters.priors import MIXTURE
-from bayes_ic.threads import each
 
 _SWEEPS = 8
 #: The share of the proposals that is spread evenly over the components, and their widening.
@@ -49,12 +47,11 @@ def with_jumps(target: LogPosterior, sampled: Sampled, rng: np.random.Generator)
     ]
     if not mixtures:
         return sampled
-    totals = target.totals
 
     def log_density(points: Array) -> Array:
-        parts = list(chunks(len(points), size=128))
-        likelihood = each(lambda part: totals(points[part, : space.size]), parts)
-        return np.concatenate(likelihood) + space.log_prior(points)
+        return np.asarray(
+            many_totals(target.totals, points[:, : space.size]) + space.log_prior(points)
+        )
 
     points = sampled.draws.reshape(-1, sampled.draws.shape[-1]).copy()
     density = log_density(points)
@@ -68,4 +65,4 @@ def with_jumps(target: LogPosterior, sampled: Sampled, rng: np.random.Generator)
         there = log_density(moved)
         accepted = -rng.exponential(size=len(points)) < there - density + back - forth
         points[accepted], density[accepted] = moved[accepted], there[accepted]
-    return replace(sampled, draws=points.reshape(sampled.draws.shape))
+    return sampled.moved(points)

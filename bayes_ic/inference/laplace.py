@@ -19,10 +19,10 @@ from bayes_ic.inference.marginal import Expansion, Mode, walk
 from bayes_ic.inference.newton import FitFailure
 from bayes_ic.inference.rates import has_rates, propose_rates
 from bayes_ic.inference.sampled import Sampled
+from bayes_ic.likelihood.likelihood import many_totals
 from bayes_ic.numerics.matrices import concave
 from bayes_ic.numerics.ops import ARRAYS
 from bayes_ic.parameters.space import unskew
-from bayes_ic.threads import each
 
 #: A share of the proposals is made wider, so that the weights have no heavy tail.
 _WIDE_SHARE, _WIDE_VARIANCE = 0.15, 1.5
@@ -43,18 +43,19 @@ def sample_laplace(
     """``surplus`` proposals are weighed for each draw that is kept."""
     kept, count = draws * chains, draws * chains * surplus
     propose = target.proposer or _propose_normal
-    points, weight, k = _weighed(target, *propose(target, count, rng), advance)
+    points, likelihood, weight, k = _weighed(target, *propose(target, count, rng), advance)
     if has_rates(target) and not (k < MAX_PARETO_K and weight @ weight < 1 / MIN_ESS):
         with suppress(FitFailure):
             other = _weighed(target, *propose_rates(target, count, rng), lambda _: None)
-            if other[1] @ other[1] < weight @ weight:
-                points, weight, k = other
+            if other[2] @ other[2] < weight @ weight:
+                points, likelihood, weight, k = other
     # Systematic resampling adds the least noise; the shuffle makes any subset a fair one.
     chosen = np.searchsorted(np.cumsum(weight), (np.arange(kept) + rng.uniform()) / kept)
     chosen = rng.permutation(np.minimum(chosen, count - 1))
     shares = weight if surplus == 1 else np.bincount(chosen) / kept
     figures = {"pareto_k": k, "effective_size": float(1 / (shares @ shares))}
-    return Sampled("laplace", points[chosen].reshape(chains, draws, -1), figures=figures)
+    points = points[chosen].reshape(chains, draws, -1)
+    return Sampled("laplace", points, figures=figures, log_likelihood=likelihood[chosen])
 
 
 def _propose_normal(
@@ -67,17 +68,11 @@ def _propose_normal(
 
 def _weighed(
     target: LogPosterior, points: Array, log_proposal: Array, advance: Callable[[int], None]
-) -> tuple[Array, Array, float]:
-    """The points with their weights, and Pareto's k."""
-    log_weight, totals = target.space.log_prior(points) - log_proposal, target.totals
-    theta = np.ascontiguousarray(points[:, : target.space.size])
-
-    def weigh(part: slice) -> None:
-        log_weight[part] += totals(theta[part])
-        advance(part.stop - part.start)
-
-    each(weigh, list(chunks(len(points), size=128)))
-    return points, *pareto_smoothed(log_weight)
+) -> tuple[Array, Array, Array, float]:
+    """The points with their log-likelihoods and weights, and Pareto's k."""
+    likelihood = many_totals(target.totals, points[:, : target.space.size], advance)
+    log_weight = target.space.log_prior(points) - log_proposal + likelihood
+    return points, likelihood, *pareto_smoothed(log_weight)
 
 
 def pareto_smoothed(log_weight: Array) -> tuple[Array, float]:

@@ -1,6 +1,6 @@
 """What the samplers give back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +24,11 @@ class Sampled:
     latent: dict[str, Array] = field(default_factory=dict)
     #: The log density of the stated priors at each draw, for power scaling.
     log_prior: Array = field(default_factory=lambda: np.empty(0))
+    #: Each draw's log-likelihood, if the sampler found it. It is not saved.
+    log_likelihood: Array | None = None
+
+    def moved(self, draws: Array) -> "Sampled":
+        return replace(self, draws=draws.reshape(self.draws.shape), log_likelihood=None)
 
     def mixing(self, values: Array) -> dict[str, Array]:
         """R-hat and effective sizes for each of the quantities in (chain, draw, quantity)."""

@@ -6,7 +6,6 @@ their covariance is the sandwich's.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -58,4 +57,4 @@ def with_design_spread(target: LogPosterior, sampled: Sampled) -> Sampled:
     moved = centre + np.linalg.solve(root, (theta - centre).T).T @ stretch @ root.T
     draws = sampled.draws.copy()
     draws[..., :size] = moved.reshape(*draws.shape[:2], size)
-    return replace(sampled, draws=draws)
+    return sampled.moved(draws)

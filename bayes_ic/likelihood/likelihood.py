@@ -19,7 +19,7 @@ from bayes_ic.numerics.ops import ARRAYS, JETS, Ops
 from bayes_ic.numerics.tape import TAPES, Taped
 from bayes_ic.outcomes.outcome import Contribution
 from bayes_ic.parameters.blocks import Read, span
-from bayes_ic.threads import PART
+from bayes_ic.threads import PART, each
 
 #: The rows that are evaluated together for many draws.
 _ROWS = 8192
@@ -67,8 +67,8 @@ class Likelihood:
         """The log-likelihood, as further steps on theta's tape."""
         places = self._regression.places
         at = Evaluation(self._regression, TAPES, lambda *names: theta[span(places, names)])
-        each = ((np.broadcast_to(at.terms(own), len(w)), w[None]) for own, w in self._whole)
-        return sum(TAPES.dot(weights, terms) for terms, weights in each)
+        pairs = ((np.broadcast_to(at.terms(own), len(w)), w[None]) for own, w in self._whole)
+        return sum(TAPES.dot(weights, terms) for terms, weights in pairs)
 
     @cached_property
     def _in_chunks(self) -> list[tuple[slice, list[Contribution]]]:
@@ -140,6 +140,20 @@ def totals(regression: Regression, rows: Rows) -> Callable[[Array], Array]:
     """The log-likelihood alone, as a function of many parameter vectors."""
     quick = fused.totals(regression, rows) if len(rows) > _FEW else None
     return quick or Likelihood(regression, rows).totals
+
+
+def many_totals(
+    total: Callable[[Array], Array], thetas: Array, advance: Callable[[int], None] | None = None
+) -> Array:
+    """``totals`` for very many draws, which threads share. ``advance`` hears of their progress."""
+
+    def some(part: slice) -> Array:
+        found = total(np.ascontiguousarray(thetas[part]))
+        if advance is not None:
+            advance(len(found))
+        return found
+
+    return np.concatenate(each(some, list(chunks(len(thetas), size=128))))
 
 
 def scores(regression: Regression, rows: Rows, theta: Array) -> Iterator[tuple[slice, Array]]:

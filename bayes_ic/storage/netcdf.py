@@ -66,7 +66,7 @@ def netcdf_bytes(result: Any, tree: "xr.DataTree | None") -> bytes:
     packed: dict[str, Any] = {
         name: {"zlib": True, "complevel": 1}
         for name, own in zip(names, flat, strict=True)
-        if own.size > 256
+        if own.size > 256 and own.dtype.kind != "f"  # measurements and draws hardly shrink
     }
     return bytes(tree.to_netcdf(engine="h5netcdf", encoding={f"/{GROUP}": packed}))
 
