@@ -4,6 +4,7 @@ import tracemalloc
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import linalg, sparse
 
@@ -23,6 +24,8 @@ from bayes_ic.numerics.arrow import Arrow, Layout, plus_diagonal
 from bayes_ic.numerics.covariance import BlockCovariance, followed_by
 from bayes_ic.numerics.objective import Derivatives
 from bayes_ic.numerics.slopes import Slopes
+from bayes_ic.parameters import reported
+from bayes_ic.results.uncertainty import Delta, NormalErrors
 from tests.support import mixed, quietly
 
 FORMULA = "Interval(left, right) ~ x + g"
@@ -271,5 +274,36 @@ def test_what_needs_dense_algebra_refuses_too_many_pieces():
             call()
     with pytest.raises(bi.DataError, match="the limit is 2,000"):
         stratified_model(bi.SplinePH, data, frailty="site")
-    with pytest.raises(bi.DataError, match="the limit is 10,000"):
-        stratified_model(bi.SplinePH, data, knots=150)
+    with pytest.raises(bi.DataError, match="2,100 pieces in all; the limit for a posterior"):
+        stratified_model(bi.PiecewisePH, data, cuts=29).sample()
+
+
+@pytest.mark.parametrize("family", [bi.SplinePH, bi.PiecewisePH, bi.ProportionalOdds])
+def test_a_sparse_table_and_skipped_strata_change_no_number(family, monkeypatch, tmp_path):
+    data = centres(30, 60)
+
+    def tables():
+        fit = quietly(stratified_model(family, data).fit)
+        fit.save(tmp_path / "fit.nc")
+        fit, some = bi.load(tmp_path / "fit.nc"), [data.iloc[[at]] for at in (0, 1, -1)]
+        contrast = fit.contrast("survival", some[0], some[2], [1, 2])
+        found = fit.parameters(), fit.survival(pd.concat(some), [1, 2]), contrast
+        return [own[["estimate", "lower", "upper"]] for own in found]
+
+    with monkeypatch.context() as changed:
+        changed.setattr(reported, "_DENSE", 1000)
+        quick = tables()
+    monkeypatch.setattr(NormalErrors, "errors", Delta.errors)
+    monkeypatch.setattr(NormalErrors, "variances", Delta.variances)
+    for found, wanted in zip(quick, tables(), strict=True):
+        np.testing.assert_allclose(found, wanted, rtol=1e-8)
+
+
+def test_a_huge_matrix_that_is_not_concave_is_never_written_out():
+    """One stratum's negative curvature makes that parameter undetermined, and harms no other."""
+    layout = Layout(np.arange(1), 1 + np.arange(6000).reshape(3000, 2))
+    blocks, border = np.tile(np.eye(2), (3000, 1, 1)), np.full((3000, 2, 1), 0.01)
+    blocks[7, 1, 1] = -0.5
+    variance = Arrow(layout, np.eye(1), border, blocks).inverse().diagonal()
+    assert np.flatnonzero(variance > 1e4).tolist() == [layout.own[7, 1]]
+    assert variance[0] == pytest.approx(1 / (1 - 5999 * 0.01**2))

@@ -91,7 +91,7 @@ def test_a_sieves_limits_do_not_bind_a_method_without_one():
     model = bi.ProportionalOdds(ONE + "x", data, strata="site")
     assert np.isfinite(quietly(model.fit, "npmle").summary()["se"]).all()
     with pytest.raises(bi.DataError, match="pieces in all"):
-        model.fit()
+        model.sample()
 
 
 def test_a_level_called_na_is_explained(tmp_path):

@@ -15,7 +15,7 @@ from bayes_ic.parameters.priors import Prior, PriorChoices
 from bayes_ic.parameters.reported import Reported, scale
 
 #: The pieces of all baselines together: for dense algebra, and for a fit stratum by stratum.
-MAX_SEGMENTS, MAX_STRATIFIED = 2000, 10_000
+MAX_SEGMENTS = 2000
 #: A number of knots or cuts, their times, or None for the default.
 type Knots = int | Sequence[float] | Array | None
 
@@ -113,11 +113,10 @@ def place_nodes(
 
 
 def check_segments(segments: int, rows: Rows, stratified: bool = False) -> None:
-    apart = stratified and rows.group is None and segments <= MAX_SEGMENTS
-    most = MAX_STRATIFIED if apart else MAX_SEGMENTS
-    if (total := segments * (int(rows.stratum.max()) + 1)) > most:
+    strata = 1 if stratified and rows.group is None else int(rows.stratum.max()) + 1
+    if (total := segments * strata) > MAX_SEGMENTS:
         raise DataError(
-            f"The baselines would have {total:,} pieces in all; the limit is {most:,}. "
+            f"The baselines would have {total:,} pieces in all; the limit is {MAX_SEGMENTS:,}. "
             "Use fewer pieces or fewer strata. CoxPH.fit takes any number of strata."
         )
 

@@ -36,7 +36,7 @@ def unsound(fit: Fit) -> list[str]:
     fitted = internals(fit)
     terms, errors = fitted.interpretation.coefficients, fitted.uncertainty
     names, size = np.array(terms.names), np.abs(terms(errors.theta))
-    se = np.sqrt(np.maximum(np.diag(errors.covariance(terms.matrix)), 0.0))
+    se = np.sqrt(np.maximum(errors.variances(terms.matrix), 0.0))
     undefined = ~np.isfinite(size)
     if fit.se_method != "none":
         undefined |= ~(np.isfinite(se) & (se > 0))

@@ -17,6 +17,8 @@ from bayes_ic.numerics.matrices import inverse_root
 
 #: At a unit diagonal, an eigenvalue below minus this is not a rounded zero.
 _ROUNDING = 1e-13
+#: The most parameters for which the whole matrix is written out.
+_WRITTEN_OUT = 2000
 
 
 @dataclass(frozen=True, eq=False)
@@ -172,11 +174,15 @@ class Arrow:
         return np.asarray(found)
 
     def inverse(self) -> BlockCovariance | None:
-        """Huge where there is no information. None if some curvature is negative."""
-        roots, least = inverse_root(self.blocks, self.blocks.diagonal(0, 1, 2))
-        rest, follows = self._reduced(roots)
-        corner_root, least_shared = inverse_root(rest, self.corner.diagonal())
-        if min(least, least_shared) < -_ROUNDING:
+        """Huge where there is no information.
+
+        If some curvature is negative, dense algebra tells better which parameters that touches, so
+        the answer is None. A matrix that is too large for that has those directions held fixed.
+        """
+        roots, values = inverse_root(self.blocks, self.blocks.diagonal(0, 1, 2))
+        rest, follows = self._reduced(roots * (values >= -_ROUNDING)[:, None])
+        corner_root, shared = inverse_root(rest, self.corner.diagonal())
+        if (np.append(values, shared) < -_ROUNDING).any() and len(self) <= _WRITTEN_OUT:
             return None
         common = self._completed(roots, follows, corner_root).common
         return BlockCovariance(self.layout.own, roots @ roots.mT, common, np.empty(0))

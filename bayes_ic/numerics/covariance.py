@@ -1,14 +1,15 @@
 """The covariance of many strata's parameters, in room that is in proportion to their number."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from bayes_ic.arrays import Array, chunks
+from bayes_ic.numerics.matrices import Matrix, block_diagonal
 from bayes_ic.records import record, require
 
 
@@ -54,6 +55,16 @@ class BlockCovariance:
         found = np.tensordot(own, self.blocks @ own, ((0, 1), (0, 1))) + moves @ moves.T
         return np.asarray(found + (last * np.nan_to_num(self.trailing)) @ last.T)
 
+    def variances(self, matrix: Matrix) -> Array:
+        """The diagonal of ``of``, in time that is in proportion to a sparse matrix's entries."""
+        matrix = sparse.csr_array(matrix, copy=True)
+        matrix.resize(matrix.shape[0], len(self))
+        first, last = matrix[:, : len(self.common)], matrix[:, len(self.common) :]
+        own = first[:, self.own.ravel()]
+        found = (own @ block_diagonal(self.blocks) * own).sum(axis=1)
+        found += ((first @ self.common) ** 2).sum(axis=1)
+        return np.asarray(found + last**2 @ np.nan_to_num(self.trailing))
+
     @cached_property
     def _roots(self) -> Array:
         """Each block's principal errors, as rows."""
@@ -63,13 +74,25 @@ class BlockCovariance:
     def _wide_directions(self, common: Array) -> Array:
         return np.asarray(linalg.block_diag(common.T, np.diag(np.nan_to_num(self.trailing) ** 0.5)))
 
-    def directions(self, count: int) -> Iterator[Array]:
-        """Rows d, about ``count`` at a time, for which the sum of d d' is the covariance."""
+    def directions(
+        self, count: int, matters: Callable[[Array], bool] = lambda _: True
+    ) -> Iterator[Array]:
+        """Rows d, about ``count`` at a time, for which the sum of d d' is the covariance.
+
+        Strata are left out if ``matters`` denies it of their parameters' places. Halving finds
+        the few that do, in a number of questions that grows as the log of the number of strata.
+        """
         wide, width = self._wide_directions(self.common), self.own.shape[1]
         yield from (wide[part] for part in chunks(len(wide), size=count))
-        for part in chunks(len(self.own), width, count):
-            rows = np.zeros((part.stop - part.start, width, len(self)))
-            np.put_along_axis(rows, self.own[part, None], self._roots[part], axis=2)
+        waiting = [np.arange(len(self.own))]
+        while waiting:
+            if not matters(self.own[strata := waiting.pop()].ravel()):
+                continue
+            if len(strata) > max(1, count // width):
+                waiting += np.array_split(strata, 2)[::-1]
+                continue
+            rows = np.zeros((len(strata), width, len(self)))
+            np.put_along_axis(rows, self.own[strata, None], self._roots[strata], axis=2)
             yield rows.reshape(-1, len(self))
 
     def noise(self, count: int, rng: np.random.Generator, most: float) -> Array:

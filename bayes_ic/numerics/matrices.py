@@ -63,15 +63,15 @@ def block_diagonal(blocks: Array) -> sparse.csr_array:
     return sparse.bsr_array((blocks, np.arange(count), np.arange(count + 1))).tocsr()
 
 
-def inverse_root(matrices: Array, diagonal: Array) -> tuple[Array, float]:
+def inverse_root(matrices: Array, diagonal: Array) -> tuple[Array, Array]:
     """R for which R R' inverts each symmetric matrix, and is huge where that is singular.
 
-    Also the least eigenvalue, on the scale that makes ``diagonal`` 1.
+    Also the eigenvalue of each column of R, on the scale that makes ``diagonal`` 1.
     """
     scale = np.sqrt(np.maximum(np.abs(diagonal), 1e-12))[..., None]
     values, vectors = np.linalg.eigh(matrices / (scale * scale.mT))
     root = vectors / np.sqrt(np.maximum(values, 1e-15))[..., None, :] / scale
-    return root, float(values.min(initial=np.inf))
+    return root, values
 
 
 def column_sums(matrix: Matrix, weights: Array) -> Array:

@@ -5,13 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
+from scipy import sparse, special
 
 from bayes_ic.arrays import Array
+from bayes_ic.numerics.matrices import Matrix, dense
 from bayes_ic.records import record
 
 #: Among a row's weights, the name of a number that is added as it is.
 CONSTANT = "(constant)"
+#: The most entries in a matrix that is written out.
+_DENSE = 4_000_000
 
 
 @dataclass(frozen=True)
@@ -19,7 +22,7 @@ class Reported:
     """One row of a table: ``offset`` plus a weighted sum of parameters, on an unbounded scale."""
 
     name: str
-    #: By block, the weights of its first parameters.
+    #: By block, the weights of its first parameters, or a dict of some by their places.
     weights: Mapping[str, Any]
     offset: float = 0.0
     #: Whether that is the log of what is reported, or else its log odds.
@@ -31,9 +34,9 @@ class Reported:
         return replace(self, name=prefix + self.name, weights=weights)
 
 
-def single(at: int, weight: float = 1.0) -> Array:
+def single(at: int, weight: float = 1.0) -> dict[int, float]:
     """The weights that read one parameter of a block."""
-    return np.append(np.zeros(at), weight)
+    return {at: weight}
 
 
 def each_of(
@@ -57,11 +60,12 @@ def scale(name: str) -> Reported:
 class ReportedTable:
     """``matrix @ theta + offset``, or its exp or expit where ``positive`` or ``share``.
 
-    The matrix may be narrower than theta, and then reads its first coordinates.
+    The matrix may be narrower than theta, and then reads its first coordinates. For the
+    baselines of very many strata it is sparse.
     """
 
     names: list[str]
-    matrix: Array
+    matrix: Matrix
     offset: Array
     positive: Array
     share: Array | bool = False
@@ -70,11 +74,18 @@ class ReportedTable:
     def of(cls, rows: Sequence[Reported], places: Mapping[str, slice]) -> "ReportedTable":
         used = {block for row in rows for block in row.weights} - {CONSTANT}
         width = max((places[block].stop for block in used), default=0)
-        matrix = np.zeros((len(rows), width))
-        for line, row in zip(matrix, rows, strict=True):
-            for block, weights in row.weights.items():
-                if block in used:
-                    line[places[block]][: len(weights)] = weights
+        entries = [
+            (line, places[block].start + at, weight)
+            for line, row in enumerate(rows)
+            for block, own in row.weights.items()
+            if block in used
+            for at, weight in (own.items() if isinstance(own, dict) else enumerate(own))
+            if weight
+        ]
+        lines, columns, weights = np.reshape(entries, (-1, 3)).T
+        where = lines.astype(int), columns.astype(int)
+        matrix = sparse.csr_array((weights, where), (len(rows), width))
+        matrix = matrix if len(rows) * width > _DENSE else matrix.toarray()
         offset = np.array([row.offset + row.weights.get(CONSTANT, 0.0) for row in rows], float)
         positive = np.array([row.positive for row in rows], bool)
         share = np.array([row.share for row in rows], bool)
@@ -86,8 +97,8 @@ class ReportedTable:
 
     def take(self, names: Sequence[str]) -> "ReportedTable":
         rows = [self.names.index(name) for name in names]
-        parts = self.matrix, self.offset, self.positive, self.share | np.zeros_like(self.positive)
-        return ReportedTable(list(names), *(own[rows] for own in parts))
+        parts = self.offset, self.positive, self.share | np.zeros_like(self.positive)
+        return ReportedTable(list(names), dense(self.matrix[rows]), *(own[rows] for own in parts))
 
     @property
     def bounded(self) -> Array:
@@ -100,7 +111,9 @@ class ReportedTable:
         return np.where(self.positive, natural, share)
 
     def unconstrained(self, theta: Array) -> Array:
-        return theta[..., : self.matrix.shape[1]] @ self.matrix.T + self.offset
+        flat = theta.reshape(-1, theta.shape[-1]) if theta.ndim > 2 else theta
+        found = flat[..., : self.matrix.shape[1]] @ self.matrix.T + self.offset
+        return np.asarray(found.reshape(*theta.shape[:-1], len(self.names)))
 
     def natural(self, values: Array) -> Array:
         with np.errstate(over="ignore"):

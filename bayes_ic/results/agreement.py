@@ -136,7 +136,7 @@ def _shared_parameters(results: list[Result], coefficients: list[str]) -> list[s
     lost = [at for at, name in enumerate(terms.names) if name not in coefficients]
     # An intercept at covariates of zero reads the coefficients, and so shares their fate.
     read = np.flatnonzero(terms.matrix[lost].any(axis=0))
-    reads_lost = others.matrix[:, read[read < others.matrix.shape[1]]].any(axis=1)
+    reads_lost = abs(others.matrix[:, read[read < others.matrix.shape[1]]]).sum(axis=1) > 0
     return [
         name
         for name, tied in zip(others.names, reads_lost, strict=True)

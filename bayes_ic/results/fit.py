@@ -133,7 +133,7 @@ class Fit(Result):
     def _table(self, quantities: ReportedTable, level: float) -> pd.DataFrame:
         errors = self._fitted.uncertainty
         centre = quantities.unconstrained(errors.theta)
-        variance = np.diag(errors.covariance(quantities.matrix))
+        variance = errors.variances(quantities.matrix)
         se = np.sqrt(np.maximum(variance, 0.0))
         estimate = quantities.natural(centre)
         margin = critical(level) * se

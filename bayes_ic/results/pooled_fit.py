@@ -9,6 +9,7 @@ from scipy import special
 
 from bayes_ic.arrays import Array
 from bayes_ic.inference.survey import degrees_of_freedom
+from bayes_ic.numerics.matrices import dense
 from bayes_ic.parameters.reported import ReportedTable
 from bayes_ic.records import record
 from bayes_ic.results.display import Section
@@ -70,7 +71,7 @@ class PooledFit(Pooled):
         pairs = list(zip(each, errors, strict=True))
         return (
             np.array([rows.unconstrained(own.theta) for rows, own in pairs]),
-            np.array([own.covariance(rows.matrix) for rows, own in pairs]),
+            np.array([own.covariance(dense(rows.matrix)) for rows, own in pairs]),
         )
 
     @property

@@ -165,7 +165,7 @@ def _imputed_shares(members: list[Fitted], terms: list[str]) -> pd.Series:
 def _of_terms(fitted: Fitted, terms: list[str]) -> tuple[Array, Array]:
     table, errors = fitted.interpretation.coefficients, fitted.uncertainty
     rows = [table.names.index(term) for term in terms]
-    return table(errors.theta)[rows], np.diag(errors.covariance(table.matrix[rows]))
+    return table(errors.theta)[rows], errors.variances(table.matrix[rows])
 
 
 def _of_groups(fitted: Fitted, time: float) -> tuple[Array, Array]:

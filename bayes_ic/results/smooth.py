@@ -14,6 +14,8 @@ from bayes_ic.results.uncertainty import Band, Point
 _LANDMARKS = np.union1d(0.5 ** np.arange(0, 20, 0.5), np.linspace(0.05, 1, 20))
 #: The distances in log time at which a quantile's limit is first sought.
 _OUTWARDS = np.append(0.0, np.geomspace(0.01, 2 * np.log(REACH), 24))
+#: With more strata, it is quicker to mend the limits that are asked for than to look ahead.
+_FEW_STRATA = 12
 
 
 def _envelope(lower: Array, upper: Array) -> tuple[Array, Array]:
@@ -30,7 +32,8 @@ class SmoothPredictor(Predictor):
 
     def rising(self) -> "SmoothPredictor":
         """The same, with limits that never fall. Typical subjects show where that needs work."""
-        strata = self.data.strata
+        if (strata := self.data.strata) > _FEW_STRATA:
+            return replace(self, wavering=np.ones(len(_LANDMARKS) + 1, dtype=bool))
         typical = Subjects(np.zeros((strata, self.data.design.width)), np.arange(strata))
         _, lower, upper = self._log_cumulative(typical, self._landmarks[None], 0.99)
         floor, ceiling = _envelope(lower, upper)

@@ -13,6 +13,7 @@ from bayes_ic.arrays import Array, chunks
 from bayes_ic.inference.newton import UNDETERMINED
 from bayes_ic.inference.sampled import Sampled
 from bayes_ic.numerics.covariance import BlockCovariance, Covariance
+from bayes_ic.numerics.matrices import Matrix, dense
 from bayes_ic.parameters.space import ParameterSpace
 from bayes_ic.records import record
 
@@ -78,6 +79,11 @@ class Uncertainty(ABC):
     def covariance(self, matrix: Array) -> Array:
         """The covariance of ``matrix @ theta``, for a matrix that may be narrower than theta."""
 
+    def variances(self, matrix: Matrix) -> Array:
+        """The diagonal of that, for a matrix that may be long and sparse."""
+        parts = chunks(matrix.shape[0], size=500)
+        return np.concatenate([[], *(np.diag(self.covariance(dense(matrix[at]))) for at in parts)])
+
     @abstractmethod
     def band(self, function: Functional, level: float, times: Array | None = None) -> Band:
         """The estimate and pointwise limits. ``times`` are those that the function looks at."""
@@ -124,7 +130,10 @@ class Delta(Uncertainty):
 
     def errors(self, function: Functional, times: Array | None) -> Iterator[Array]:
         """How the function moves along each direction."""
-        for block in self.directions(times):
+        return self._along(function, self.directions(times))
+
+    def _along(self, function: Functional, directions: Iterator[Array]) -> Iterator[Array]:
+        for block in directions:
             step = _STEP / np.maximum(np.abs(block).max(axis=1), 1e-300)
             up, down = (evaluate(function, self.theta + s[:, None] * block) for s in (step, -step))
             with np.errstate(invalid="ignore"):
@@ -168,6 +177,12 @@ class NormalErrors(Delta):
         unknown = (matrix != 0) @ np.isnan(self.matrix.diagonal()[:width])
         return np.where(unknown[:, None] | unknown, np.nan, found)
 
+    def variances(self, matrix: Matrix) -> Array:
+        if not isinstance(self.matrix, BlockCovariance):
+            return super().variances(matrix)
+        unknown = (matrix != 0) @ np.isnan(self.matrix.diagonal()[: matrix.shape[1]])
+        return np.where(unknown, np.nan, self.matrix.variances(matrix))
+
     def _root(self) -> Array:
         values, vectors = np.linalg.eigh(np.nan_to_num(self.matrix))
         return (vectors * np.sqrt(np.maximum(values, 0.0))).T
@@ -177,6 +192,20 @@ class NormalErrors(Delta):
             return self.matrix.directions(100)
         root = self._root()
         return (root[part] for part in chunks(len(root), size=100))
+
+    def errors(self, function: Functional, times: Array | None) -> Iterator[Array]:
+        """Of many strata, only those are visited whose parameters move the function."""
+        if not isinstance(self.matrix, BlockCovariance):
+            return super().errors(function, times)
+        here = evaluate(function, self.theta[None])
+        nudge = np.random.default_rng(0).uniform(0.001, 0.002, len(self.theta))
+
+        def matters(places: Array) -> bool:
+            moved = self.theta.copy()
+            moved[places] += nudge[places]
+            return not np.array_equal(evaluate(function, moved[None]), here, equal_nan=True)
+
+        return self._along(function, self.matrix.directions(100, matters))
 
     def sample(self, count: int, rng: np.random.Generator) -> Array:
         # Along a direction that the data leave open, a normal law says nothing worth drawing.

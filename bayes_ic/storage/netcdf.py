@@ -66,7 +66,8 @@ def netcdf_bytes(result: Any, tree: "xr.DataTree | None") -> bytes:
     packed: dict[str, Any] = {
         name: {"zlib": True, "complevel": 1}
         for name, own in zip(names, flat, strict=True)
-        if own.size > 256 and own.dtype.kind != "f"  # measurements and draws hardly shrink
+        # Measurements and draws hardly shrink, and trying takes longer than all the rest.
+        if own.size > 256 and (own.dtype.kind != "f" or np.count_nonzero(own) < own.size / 2)
     }
     return bytes(tree.to_netcdf(engine="h5netcdf", encoding={f"/{GROUP}": packed}))
 

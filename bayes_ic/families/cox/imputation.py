@@ -103,7 +103,7 @@ def imputation_estimate(
     batches = [terms(own.mean(axis=0)) for own in np.array_split(trace, _BATCHES)]
     noise = np.std(batches, axis=0, ddof=1) / np.sqrt(_BATCHES)
     problems = []
-    se = np.sqrt(np.diag(errors.covariance(terms.matrix)))
+    se = np.sqrt(errors.variances(terms.matrix))
     if not ((noise < _ALLOWED_ERROR * se) & (np.diag(covariance) < 100)).all():
         problems.append("The imputations have not settled. Raise m and rounds, or use 'npmle'.")
     notes = [_NOTE, *plain.interpretation.notes]

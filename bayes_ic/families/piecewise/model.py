@@ -16,6 +16,7 @@ from bayes_ic.engine.baselines import (
     Knots,
     RandomWalk,
     by_stratum,
+    check_dense,
     origin_note,
     place_nodes,
     smoothed_name,
@@ -106,7 +107,7 @@ class PiecewisePH(Model):
         # An effect that varies needs events in every piece at every level, so it gets half as many.
         wanted = max(2, round(0.75 * root)) if self._own["varying"] else round(1.5 * root)
         pieces = max(1, min(wanted, MAX_PIECES, len(rows.end_points)))
-        nodes = place_nodes(rows, self._own["cuts"], pieces - 1, "cuts", snap=True)
+        nodes = place_nodes(rows, self._own["cuts"], pieces - 1, "cuts", snap=True, stratified=True)
         self._steps, self._crude = BSplines(nodes, 0), float(np.log(rows.crude_rate))
         self._varying = VaryingTerms.of(self._data, self._steps, self._own["varying"])
 
@@ -141,7 +142,7 @@ class PiecewisePH(Model):
             Reported(
                 f"log_hazard[{f'{level} {piece}'.strip()}]",
                 {
-                    block: np.append(np.zeros(at * runs[block]), own[place])
+                    block: dict(enumerate(own[place], at * runs[block]))
                     for block, place in curves.places.items()
                 }
                 | {CONSTANT: at_zero(data)[CONSTANT]},
@@ -162,7 +163,7 @@ class PiecewisePH(Model):
         extreme = np.abs(found.theta) >= 7
         extreme[: places["piece"].start] = False
         problems, remarks = problems_of(found, meaning, ~extreme), []
-        vague = ~(np.diag(found.covariance) < 25)
+        vague = ~(found.compact_covariance.diagonal() < 25)
         if (bound := (vague & extreme)[places["piece"]]).any() and not problems:
             remarks.append(
                 "The hazard is 0 or infinite in "
@@ -177,6 +178,7 @@ class PiecewisePH(Model):
         return replace(estimate, problems=problems or estimate.problems, remarks=remarks)
 
     def _posterior(self, priors: PriorChoices) -> PosteriorSetup:
+        check_dense(self._steps.nodes, self._data.rows, "a posterior", "fit()")
         return Specification.of(self._data, self._transition_baseline(priors), priors).posterior()
 
     def _transition_baseline(self, priors: PriorChoices | None) -> Baseline:
