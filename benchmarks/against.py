@@ -16,6 +16,8 @@ from io import BytesIO
 
 from benchmarks import speed, study, timed
 
+#: No job should take more than so many times as long as it did.
+ALLOWED = 1.25
 OURS = [name for name in timed.JOBS if name.split()[0] not in ("surpyval", "lifelines")]
 
 
@@ -67,7 +69,8 @@ def main():
         ]
         for n in turns[0][0]:
             then, now = (min(turn[side][n] for turn in turns) for side in (0, 1))
-            print(f"{name}, {n}: {then:.4g}, {now:.4g}, {now / then:.2f}", flush=True)
+            print(f"{name}, {n}: {then:.4g}, {now:.4g}, {now / then:.2f}", end="")
+            print(f", above {ALLOWED}" * (now / then > ALLOWED), flush=True)
 
 
 if __name__ == "__main__":

@@ -117,12 +117,7 @@ def main():
     tables = {"machine": f"Measured on {machine()}."} | figures.tables(
         found.get("start-up"), found.get("NUTS")
     )
-    for marker, text in tables.items():
-        print(text, end="\n\n")
-        if arguments.write:
-            study.publish("performance.md", marker, text)
-    for miss in figures.missed:
-        print("Missed aim:", miss)
+    study.report(tables, figures.missed, arguments.write)
     figures.plot((study.ROOT / "docs" if arguments.write else path.parent) / "scaling.png")
 
 

@@ -10,7 +10,7 @@ from benchmarks.timed import OURS
 COLUMNS = [100, 1000, 10**4, 10**5, 10**6]
 #: Our job, the peer's, n, and the ratio of their time to ours that we aim for.
 RACES = [
-    ("Turnbull", "surpyval Turnbull", 10**6, 10),
+    ("Turnbull", "surpyval Turnbull", 10**6, 15),
     ("CoxPH", "survival survreg", 10**5, 2),
     ("ProportionalOdds npmle", "survival survreg", 10**5, 2),
     ("CoxPH", "surpyval IntervalCoxPH", 3000, 200),
@@ -22,7 +22,7 @@ RACES = [
 GROWTH = dict.fromkeys(
     ["Turnbull", "CoxPH", "SplinePH", "PiecewisePH", "Parametric", "ProportionalOdds"],
     (10**5, 13, 11),
-) | dict.fromkeys(["AFT", "LocalLikelihoodPH", "HARE"], (10**4, 25, 15))
+) | dict.fromkeys(["AFT", "LocalLikelihoodPH", "HARE"], (10**4, 13, 11))
 PANELS = {
     "One curve": ["Turnbull", "surpyval Turnbull", "survival survfit", "icenReg ic_np"],
     "Step baseline": ["CoxPH", "ProportionalOdds npmle", "surpyval IntervalCoxPH", "icenReg ic_sp"],

@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 import warnings
 from functools import partial
 from pathlib import Path
@@ -56,3 +57,25 @@ def publish(page, name, text):
         raise ValueError(f"{page} has no marker {name!r}.")
     after = rest[rest.index("<!-- end -->") :]
     path.write_text(f"{before}{marker}{text}\n{after}", encoding="utf-8")
+
+
+def kept(path, tasks, again=()):
+    """Each task's result by name. Those in ``path`` run only if ``again`` has a word of theirs."""
+    found = json.loads(path.read_text()) if path.exists() else {}
+    path.parent.mkdir(parents=True, exist_ok=True)
+    for name, task in tasks.items():
+        if name not in found or any(word in name for word in again):
+            found[name] = task()
+            print(name, found[name], file=sys.stderr, flush=True)
+            path.write_text(json.dumps(found))
+    return found
+
+
+def report(tables, missed, write):
+    """Print tables of timings, and perhaps publish them. Missed aims stay out of the docs."""
+    for marker, text in tables.items():
+        print(text, end="\n\n")
+        if write:
+            publish("performance.md", marker, text)
+    for miss in missed:
+        print("Missed aim:", miss)

@@ -101,14 +101,18 @@ def memory(field):
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**30
 
 
+def reset_peak():
+    if (reset := Path("/proc/self/clear_refs")).exists():
+        reset.write_text("5")
+
+
 def measure(name, sizes):
     job = JOBS[name]
     job(table(name, 100 if "Kaplan" in name else 300, 2))
     start = memory("VmRSS")
     for n in sizes:
         data, times = table(name, n), []
-        if (reset := Path("/proc/self/clear_refs")).exists():
-            reset.write_text("5")
+        reset_peak()
         while len(times) < 7 and (sum(times) < 3 or (len(times) < 3 and sum(times) < 15)):
             found = None  # so that two results are never held at once
             began = time.perf_counter()

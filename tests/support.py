@@ -31,7 +31,7 @@ ROLES = {
 
 
 def in_ci(cases, *chosen):
-    """Each case compiles a graph of its own, so all but the chosen ones are exhaustive."""
+    """Each case takes long, so all but the chosen ones are exhaustive."""
     assert all(own in cases for own in chosen)
     return [
         pytest.param(
