@@ -4,6 +4,7 @@ import pytest
 
 import bayes_ic as bi
 from bayes_ic.npmle import information as step_system
+from bayes_ic.numerics.caching import LightKernel
 from models import turnbull as page
 from tests.support import (
     INF,
@@ -201,3 +202,18 @@ def test_page_graph_and_kernel_agree():
     )
     assert_one_likelihood(model, theta)
     assert model.to_pymc()["mass"].eval(mode="FAST_COMPILE").sum() == pytest.approx(1)
+
+
+@pytest.mark.parametrize("family", [bi.Turnbull, bi.CoxPH, bi.ProportionalOdds])
+@pytest.mark.parametrize("unit", [1.0, 1e-150])
+def test_python_and_machine_code_give_the_same_bits(family, unit, monkeypatch):
+    data = mixed(60, late=True)
+    data.loc[:20, ["left", "right", "entry"]] *= unit  # so that the sort keys need all their bits
+    own = {} if family is bi.Turnbull else {"strata": "site"}
+    found = []
+    for allowed in (0.0, np.inf):
+        monkeypatch.setattr(LightKernel, "ALLOWED", allowed)
+        fit = quietly(family("Interval(left, right) ~ g", data, entry="entry", **own).fit, "npmle")
+        curve = quietly(fit.survival, times=[0.5, 1, 2])[["estimate", "lower", "upper"]]
+        found.append(np.append(curve, fit.log_likelihood))
+    np.testing.assert_array_equal(*found)

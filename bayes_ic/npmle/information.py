@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 
 from bayes_ic.arrays import Array
 from bayes_ic.npmle.support import numbered
-from bayes_ic.numerics.caching import jit
+from bayes_ic.numerics.caching import LightKernel
 from bayes_ic.records import record, require
 
 #: The matrix is factorised up to this many nodes, or if it is a band that costs about as much.
@@ -21,7 +21,7 @@ from bayes_ic.records import record, require
 DENSE = 1200
 
 
-@jit(nogil=True)
+@LightKernel
 def listed_edges(total: Array) -> tuple[Array, Array, Array]:
     """The non-zero entries above the diagonal."""
     count, most = 0, len(total) * (len(total) - 1) // 2
@@ -34,7 +34,7 @@ def listed_edges(total: Array) -> tuple[Array, Array, Array]:
     return low[:count], high[:count], weight[:count]
 
 
-@jit(nogil=True)
+@LightKernel
 def merged_edges(low: Array, high: Array, weight: Array, number: Array, size: int) -> Array:
     total = np.zeros((size, size))
     for at in range(len(low)):
@@ -43,7 +43,7 @@ def merged_edges(low: Array, high: Array, weight: Array, number: Array, size: in
     return total
 
 
-@jit(nogil=True)
+@LightKernel
 def _renumbered(
     low: Array, high: Array, weight: Array, number: Array
 ) -> tuple[Array, Array, Array]:
@@ -56,7 +56,7 @@ def _renumbered(
     return lows[:count], highs[:count], weights[:count]
 
 
-@jit(nogil=True)
+@LightKernel
 def _lower(low: Array, high: Array, weight: Array, main: Array, bands: int) -> Array:
     """The matrix in LAPACK's layout: as so many bands, or if that is 0, as a triangle."""
     found = np.zeros((len(main), bands or len(main)))
@@ -67,7 +67,7 @@ def _lower(low: Array, high: Array, weight: Array, main: Array, bands: int) -> A
     return found.T
 
 
-@jit(nogil=True)
+@LightKernel
 def _flows(low: Array, high: Array, weight: Array, values: Array) -> Array:
     found = np.zeros(len(values))
     for at in range(len(low)):
@@ -77,7 +77,7 @@ def _flows(low: Array, high: Array, weight: Array, values: Array) -> Array:
     return found
 
 
-@jit(nogil=True)
+@LightKernel
 def _degrees(low: Array, high: Array, weight: Array, size: int) -> Array:
     found = np.zeros(size)
     for at in range(len(low)):

@@ -14,6 +14,8 @@ from bayes_ic.numerics import simd
 from bayes_ic.numerics.caching import jit
 from bayes_ic.threads import PART, each, parts, together
 
+_CACHEFUL = 1024
+
 
 @jit(nogil=True, error_model="numpy")
 def _risks(x: Array, beta: Array) -> Array:
@@ -116,8 +118,8 @@ def _hazards_of_part(
 ) -> tuple[float, Array]:  # fmt: skip
     """The value and the sums of the rows from ``first`` to ``end``, a cacheful at a time."""
     value, sums = 0.0, np.zeros((2 if len(beta) else 1, len(total)))
-    for start in range(first, end, 1024):
-        at = slice(start, min(end, start + 1024))
+    for start in range(first, end, _CACHEFUL):
+        at = slice(start, min(end, start + _CACHEFUL))
         own = places[0][at], places[1][at], places[2][at], kind[at], weight[at]
         value += _hazards(*own, _risks(x[at], beta), increment, total, rows[:, at], sums)
     return value, sums
@@ -162,11 +164,15 @@ class StepLikelihood:
         by_row = *support.places, support.kind, self.weight
 
         def of_part(at: slice) -> tuple[float, Array]:
+            if not odds and at.stop - at.start > _CACHEFUL:
+                whole = support.places, support.kind, self.weight, self.x, beta, increment, total
+                return cast(tuple[float, Array], _hazards_of_part(at.start, at.stop, *whole, rows))
+            risk = _risks(self.x[at], beta) if len(beta) else np.ones(at.stop - at.start)
+            own = *(values[at] for values in by_row), risk
+            sums = np.zeros((3 if odds else 2 if len(beta) else 1, len(total)))
             if odds:
-                sums, risk = np.zeros((3, len(total))), _risks(self.x[at], beta)
-                return _odds(*(own[at] for own in by_row), risk, total, rows[:, at], sums), sums
-            own = support.places, support.kind, self.weight, self.x, beta, increment, total, rows
-            return cast(tuple[float, Array], _hazards_of_part(at.start, at.stop, *own))
+                return _odds(*own, total, rows[:, at], sums), sums
+            return _hazards(*own, increment, total, rows[:, at], sums), sums
 
         # Each part has sums of its own over all the nodes, so there must be few.
         slices = parts(len(self.weight), max(PART, 2 * len(total) // 3))

@@ -7,10 +7,10 @@ nodes in (low, high], given that it is after ``entry``.
 import numpy as np
 
 from bayes_ic.arrays import Array
-from bayes_ic.numerics.caching import jit
+from bayes_ic.numerics.caching import LightKernel, jit
 
 
-@jit(nogil=True, error_model="numpy")
+@LightKernel
 def _spread(mass: Array, low: Array, high: Array, weight: Array) -> Array:
     """For each node, the sum of weight / probability over the ranges that hold it."""
     after, change = np.zeros(len(mass)), np.zeros(len(mass) + 1)

@@ -15,7 +15,7 @@ from bayes_ic.npmle.information import StepInformation
 from bayes_ic.npmle.likelihood import StepEvaluated, StepLikelihood
 from bayes_ic.npmle.paths import PathEvaluated, PathLikelihood
 from bayes_ic.npmle.support import BRESLOW, CENSORED, onwards, running_sum
-from bayes_ic.numerics.caching import jit
+from bayes_ic.numerics.caching import LightKernel
 
 type AnyStepLikelihood = StepLikelihood | PathLikelihood
 type Evaluated = StepEvaluated | PathEvaluated
@@ -32,7 +32,7 @@ class Solution:
         return (self.at.increment > 0) | self.at.likelihood.support.anchor
 
 
-@jit(nogil=True)
+@LightKernel
 def _stab(low: Array, high: Array, kind: Array, chosen: Array) -> None:
     """Add the fewest nodes that leave no event's interval without one."""
     needed = np.full(len(chosen), -1, dtype=np.int32)
@@ -45,7 +45,7 @@ def _stab(low: Array, high: Array, kind: Array, chosen: Array) -> None:
             chosen[node], last = True, node
 
 
-@jit(nogil=True, error_model="numpy")
+@LightKernel
 def candidates(active: Array, gain: Array, cost: Array, tolerance: float) -> tuple[Array, bool]:
     keep, best, most, found = active.copy(), -1, tolerance, False
     for node in range(len(active) + 1):

@@ -11,7 +11,7 @@ import numpy as np
 
 from bayes_ic.arrays import Array, sort_keys, take
 from bayes_ic.data.rows import Rows
-from bayes_ic.numerics.caching import jit
+from bayes_ic.numerics.caching import LightKernel
 
 CENSORED, BOUNDED, BRESLOW = 0, 1, 2
 # The order of marks at one time: just before it, the two that close an interval, just after it.
@@ -68,7 +68,7 @@ class Support:
         return Support(*nodes, entry, low, high, kind)
 
 
-@jit(nogil=True)
+@LightKernel
 def numbered(keep: Array) -> Array:
     """For each node, the place among the kept ones of the last that is not after it."""
     found, count = np.empty(len(keep), np.int32), -1
@@ -78,7 +78,7 @@ def numbered(keep: Array) -> Array:
     return found
 
 
-@jit(nogil=True)
+@LightKernel
 def running_sum(values: Array, anchor: Array) -> Array:
     found, total = np.empty(len(values)), 0.0
     for at in range(len(values)):
@@ -87,7 +87,7 @@ def running_sum(values: Array, anchor: Array) -> Array:
     return found
 
 
-@jit(nogil=True)
+@LightKernel
 def onwards(values: Array, anchor: Array) -> Array:
     """Sum from each node to the end of its stratum: a gradient in B becomes one in increments."""
     found, total = np.empty(len(values)), 0.0
@@ -97,7 +97,7 @@ def onwards(values: Array, anchor: Array) -> Array:
     return found
 
 
-@jit(nogil=True)
+@LightKernel
 def _cover(low: Array, high: Array, weight: Array, anchor: Array) -> Array:
     change = np.zeros(len(anchor))
     for i in range(len(weight)):
@@ -108,7 +108,7 @@ def _cover(low: Array, high: Array, weight: Array, anchor: Array) -> Array:
     return onwards(change, anchor)
 
 
-@jit(nogil=True)
+@LightKernel
 def _scan(
     keys: Array, order: Array, stratum: Array, strata: int
 ) -> tuple[Array, Array, Array, Array]:
@@ -133,7 +133,7 @@ def _scan(
     return reached, start[:count], stop[:count], anchor[:count]
 
 
-@jit(nogil=True)
+@LightKernel
 def _keys(codes: Array, base: int, mark: int, before: Array, found: Array) -> None:
     """A time's code, followed by two bits for its mark."""
     for at in range(len(codes)):

@@ -5,12 +5,14 @@ in a damaged file.
 """
 
 import atexit
+import functools
 import hashlib
 import os
 import pickle
 import shlex
 import shutil
 import tempfile
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -18,6 +20,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core import caching, serialize
 
 from bayes_ic import files
@@ -37,6 +40,31 @@ def jit(**options: Any) -> Any:
             return numba.njit(**options)(function)
 
     return kernel
+
+
+class LightKernel:
+    """A kernel that Python runs on small arrays, until that has cost what loading it would.
+
+    It may use only arithmetic that Python does to the same bits: no exp, no log and no fast math.
+    """
+
+    #: The longest array for Python, and the seconds that it gets.
+    SMALL, ALLOWED = 1000, 0.01
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function, self._spent = function, 0.0
+        self._compiled = jit(nogil=True, error_model="numpy")(function)
+        self._numba_type_ = numba.typeof(self._compiled)  # for the kernels that call it
+        functools.update_wrapper(self, function)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._spent >= self.ALLOWED or max(map(np.size, arguments)) > self.SMALL:
+            return self._compiled(*arguments)
+        began = time.perf_counter()
+        with np.errstate(all="ignore"):
+            found = self._function(*arguments)
+        self._spent += time.perf_counter() - began
+        return found
 
 
 @contextmanager
