@@ -226,7 +226,7 @@ JOBS = {
         "`Turnbull`'s median": (10_000, after(CURVE, lambda own: own.quantile())),
         "`impute`": (5000, after(SPLINE, lambda own: own.impute(**SEED))),
         "`loo`": (4000, after(POSTERIOR, lambda own: own.loo())),
-        "`predictive`": (300, after(POSTERIOR, lambda own: own.predictive(**SEED))),
+        "`predictive`": (100, after(POSTERIOR, lambda own: own.predictive(**SEED))),
         "`pool`": (5000, imputed_fits),
         "`save` and `load`": (30_000, after(SPLINE, reloaded)),
         "`report`, with its checks": (
@@ -250,7 +250,7 @@ JOBS = {
                 bi.power,
                 n,
                 0.7,
-                stats.expon(scale=4),
+                baseline=stats.expon(scale=4),
                 visits=range(1, 9),
                 jitter=0.2,
                 replicates=50,

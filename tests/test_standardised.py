@@ -14,6 +14,7 @@ RESULTS = {
     "odds": lambda data: bi.ProportionalOdds(ONE, data).fit("npmle"),
     "times": lambda data: bi.Parametric(ONE, data, "lognormal").fit(),
     "groups": lambda data: draw(bi.SplinePH(ONE, data, frailty="site"), draws=25, method="laplace"),
+    "slopes": lambda data: draw(bi.Parametric(ONE + " + (1 + x | site)", data), draws=25, tune=50),
 }
 
 
@@ -35,7 +36,7 @@ def test_condensed_populations_give_the_sums_over_their_members(name, monkeypatc
         options = {"newdata": {"g": ["a", "b"]}, "standardise": True}
         curves = [result.survival] + [result.hazard] * (name in ("times", "groups"))
         tables = [
-            own(times=np.linspace(0.5, 3, 4 if name == "groups" else 70), **options)
+            own(times=np.linspace(0.5, 3, 4 if name in ("groups", "slopes") else 70), **options)
             for own in curves
         ]
         return np.vstack([own[["estimate", "lower", "upper"]] for own in tables])

@@ -2,10 +2,21 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
+
+import numpy as np
 
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Subjects
+
+
+class Predictors(NamedTuple):
+    """Each subject's are its ``centre`` plus each of its ``shifts``, with these ``weights``."""
+
+    #: (draws, subjects); (draws, subjects or 1, shifts); and (shifts,).
+    centre: Array
+    shifts: Array = np.zeros((1, 1, 1))
+    weights: Array = np.ones(1)
 
 
 class Curves(ABC):
@@ -46,11 +57,8 @@ class Curves(ABC):
         """The share of such subjects whom the curves describe, to weight an average of them."""
         return 1.0
 
-    def predictors(self, theta: Array, subjects: Subjects) -> tuple[Array, Array] | None:
-        """If a curve is a mixture of the ``base``'s at some predictors, those and their weights.
-
-        They are (draws, subjects, points), and (points,).
-        """
+    def predictors(self, theta: Array, subjects: Subjects) -> Predictors | None:
+        """If a curve is a mixture of the ``base``'s at some predictors, those."""
         return None
 
     def at_predictors(

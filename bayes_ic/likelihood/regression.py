@@ -9,7 +9,7 @@ import numpy as np
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.data.rows import Subjects
 from bayes_ic.hazards.hazard import Hazard
-from bayes_ic.likelihood.curves import Curves
+from bayes_ic.likelihood.curves import Curves, Predictors
 from bayes_ic.numerics.matrices import Matrix
 from bayes_ic.numerics.ops import ARRAYS, Ops
 from bayes_ic.outcomes.interval import IntervalOutcome
@@ -144,10 +144,10 @@ class Regression(Curves):
     def log_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
         return self.curve(theta, subjects, times, log_hazard=True)
 
-    def predictors(self, theta: Array, subjects: Subjects) -> tuple[Array, Array] | None:
+    def predictors(self, theta: Array, subjects: Subjects) -> Predictors | None:
         if self.hazard.reads_covariates:
             return None
-        return self.predictor(MAIN, theta, subjects)[..., None], np.ones(1)
+        return Predictors(self.predictor(MAIN, theta, subjects))
 
     def at_predictors(
         self, theta: Array, subjects: Subjects, times: Array, log_hazard: bool, eta: Array

@@ -13,7 +13,12 @@ def _lanczos(points: Array, roots: Array, matrices: Array) -> None:
     """Fill the lower half of each row's Jacobi matrix. ``roots`` are those of the weights."""
     count = matrices.shape[1]
     for row in range(len(points)):
-        x, now, before, link = points[row], roots.copy(), np.zeros(len(roots)), 0.0
+        x, now, before, link = (
+            points[row],
+            roots[row % len(roots)].copy(),
+            np.zeros(points.shape[1]),
+            0.0,
+        )
         centre = 0.0
         for i in range(len(x)):
             centre += x[i] * now[i] * now[i]
@@ -38,8 +43,12 @@ def _lanczos(points: Array, roots: Array, matrices: Array) -> None:
 
 
 def condensed(points: Array, weights: Array, count: int) -> tuple[Array, Array]:
-    """For each row of finite points, ``count`` nodes and their weights, which are not negative."""
-    matrices, total = np.zeros((len(points), count, count)), weights.sum()
+    """For each row of finite points, ``count`` nodes and their weights, which are not negative.
+
+    The rows may share their weights, or have a row of them each.
+    """
+    matrices, weights = np.zeros((len(points), count, count)), np.atleast_2d(weights)
+    total = weights.sum(axis=1, keepdims=True)
     _lanczos(np.ascontiguousarray(points), np.sqrt(weights / total), matrices)
     nodes, vectors = np.linalg.eigh(matrices)
     return nodes, total * vectors[:, 0] ** 2

@@ -13,6 +13,7 @@ from bayes_ic.likelihood.regression import Regression
 from bayes_ic.outcomes.cells import Cells
 from bayes_ic.results.populations import study_of
 from bayes_ic.results.quantities import REACH, invert
+from bayes_ic.threads import each
 
 
 def draw_times(
@@ -80,7 +81,8 @@ def _within(
     found = np.tile(rows.left, (len(theta), 1))
     censored = np.flatnonzero(~rows.exact)
     uniform = 1 - rng.uniform(size=(len(censored), len(theta)))
-    for part in chunks(len(censored), len(theta)):
+
+    def fill(part: slice) -> None:
         own = rows.take(censored[part])
         left, right = own.left[None, :, None], own.right[None, :, None]
         high = np.minimum(right, last * REACH)
@@ -94,4 +96,6 @@ def _within(
             # Where the curve is flat across a finite interval, it favours no part of it.
             times = np.where(np.isinf(right) | (rise > 0), times, left + share * (right - left))
         found[:, censored[part]] = np.clip(times, np.nextafter(left, np.inf), right)[..., 0]
+
+    each(fill, list(chunks(len(censored), len(theta), 1 << 16)))
     return found

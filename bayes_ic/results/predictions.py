@@ -18,7 +18,7 @@ from bayes_ic.progress import waiting
 from bayes_ic.results.event_times import draw_times
 from bayes_ic.results.populations import of_population
 from bayes_ic.results.quantities import BY_STATE, QUANTITIES, SHARES
-from bayes_ic.results.uncertainty import Band, Functional, Tested, Uncertainty
+from bayes_ic.results.uncertainty import Band, Functional, Point, Tested, Uncertainty
 
 OWN_COLUMNS = ("row", "time", "q", "horizon", "estimate", "lower", "upper")
 #: The most function values held at once while limits are found.
@@ -43,6 +43,15 @@ class Predictor:
     @property
     def last(self) -> float:
         return self.data.rows.last if self.until is None else self.until
+
+    @property
+    def point(self) -> "Predictor":
+        """The same curves, without limits."""
+        return Predictor(self.data, self.curves, Point(self.uncertainty.theta))
+
+    def estimate(self, quantity: str, subjects: Subjects, at: Array) -> Array:
+        """On the unbounded scale."""
+        return self.point.unbounded_band(quantity, subjects, at, 0.5)[0]
 
     def places(self, quantity: str, at: Any) -> Array:
         """Validate the times, shares or horizons of a prediction, or supply the default times."""

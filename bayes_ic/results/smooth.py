@@ -8,7 +8,7 @@ from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Subjects
 from bayes_ic.results.predictions import Predictor
 from bayes_ic.results.quantities import REACH
-from bayes_ic.results.uncertainty import Band, Point
+from bayes_ic.results.uncertainty import Band
 
 #: The shares of the follow-up at which a curve's limits are compared with those of other times.
 _LANDMARKS = np.union1d(0.5 ** np.arange(0, 20, 0.5), np.linspace(0.05, 1, 20))
@@ -72,8 +72,7 @@ class SmoothPredictor(Predictor):
 
     def _quantile_band(self, subjects: Subjects, q: Array, level: float) -> Band:
         """The times at which the survival curve's limits cross the share."""
-        point = Predictor(self.data, self.curves, Point(self.uncertainty.theta))
-        estimate = point.unbounded_band("quantile", subjects, q, level)[0]
+        estimate = self.estimate("quantile", subjects, q)
         start = np.clip(estimate, np.log(self.last / REACH), np.log(self.last * REACH))
         lower, upper = (self._crossing(subjects, start, q, level, side) for side in (-1, 1))
         # A limit that never left the search's bound is at the same end as the estimate.

@@ -6,18 +6,21 @@ their product.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.data.rows import Subjects
-from bayes_ic.likelihood.curves import Curves
+from bayes_ic.likelihood.curves import Curves, Predictors
 from bayes_ic.numerics.condensing import condensed
 from bayes_ic.results.derived import Averaging, RunningAverage, own_times
+from bayes_ic.threads import each
 
 #: The numbers of values that are tried, and the relative error that they may leave.
 _COUNTS, _ERROR = (12, 16, 24, 32, 48, 64, 96), 1e-8
+#: Members with the same shifts are judged against so many values, and others against themselves.
+_FINEST = 128
 
 
 class Members(NamedTuple):
@@ -36,10 +39,13 @@ class _Stratum:
     share: Array
     hazard: bool
 
-    def _points(self, theta: Array) -> tuple[Array, Array] | None:
-        if (found := self.curves.predictors(theta, self.members)) is None:
-            return None
-        return found[0].reshape(len(theta), -1), np.outer(self.share, found[1]).ravel()
+    def _points(self, found: Predictors, count: int) -> tuple[Array, Array]:
+        """Predictors and their weights, by draw. Members who share shifts are condensed first."""
+        (centre, shifts, weights), share = found, self.share[None]
+        if shifts.shape[1] == 1 and len(weights) > 1 and 2 * count < len(self.share):
+            centre, share = condensed(centre, share, count)
+        points = (centre[..., None] + shifts).reshape(len(centre), -1)
+        return points, (share[..., None] * weights).reshape(len(share), -1)
 
     def _add(
         self, average: RunningAverage, theta: Array, times: Array, eta: Array, weight: Array
@@ -52,31 +58,38 @@ class _Stratum:
     def enough(self, theta: Array, times: Array) -> int | None:
         """The fewest values that serve the draw, among some, whose predictors are most spread."""
         some = np.arange(len(theta))[:: 1 + len(theta) // 50]
-        if len(theta) * times.shape[-1] < 64 or (found := self._points(theta[some])) is None:
+        if len(theta) * times.shape[-1] < 64:
             return None
-        if len(found[1]) < 3 * _COUNTS[0] or not np.isfinite(found[0]).all():
+        if (found := self.curves.predictors(theta[some], self.members)) is None:
             return None
-        at = np.ptp(found[0], axis=1).argmax()
-        points, weights, draw = found[0][[at]], found[1], [some[at]]
+        size = len(self.share) * len(found.weights)
+        spread = np.ptp(found.centre, axis=1) + np.ptp(found.shifts, axis=(1, 2))
+        if size < 3 * _COUNTS[0] or not np.isfinite(spread).all():
+            return None
+        draw = [some[spread.argmax()]]
+        widest = cast(Predictors, self.curves.predictors(theta[draw], self.members))
         probed = times[draw if len(times) > 1 else [0]][..., :: -1 - times.shape[-1] // 16]
-        self._add(exact := RunningAverage(self.hazard), theta[draw], probed, points, weights)
-        for count in (own for own in _COUNTS if 2 * own < len(weights)):
+        exact = RunningAverage(self.hazard)
+        self._add(exact, theta[draw], probed, *self._points(widest, _FINEST))
+        for count in (own for own in _COUNTS if 2 * own < size):
             rough = RunningAverage(self.hazard)
-            self._add(rough, theta[draw], probed, *condensed(points, weights, count))
+            self._add(rough, theta[draw], probed, *condensed(*self._points(widest, count), count))
             if rough.agrees_with(exact, _ERROR):
                 return count
         return None
 
     def condensed_sum(self, theta: Array, times: Array, count: int) -> RunningAverage:
-        each, first = [], self._points(theta[:1])
-        assert first is not None
-        for part in chunks(len(theta), len(first[1]) + count * times.shape[-1], 1 << 21):
-            points = self._points(theta[part])
-            assert points is not None
-            each.append(own := RunningAverage(self.hazard))
-            at = times[part] if len(times) > 1 else times
-            self._add(own, theta[part], at, *condensed(*points, count))
-        return RunningAverage.of_draws(each)
+        def predictors(some: Array) -> tuple[Array, Array]:
+            return self._points(cast(Predictors, self.curves.predictors(some, self.members)), count)
+
+        def of_draws(part: slice) -> RunningAverage:
+            own, at = RunningAverage(self.hazard), times[part] if len(times) > 1 else times
+            with np.errstate(all="ignore"):
+                self._add(own, theta[part], at, *condensed(*predictors(theta[part]), count))
+            return own
+
+        width = len(self.share) + predictors(theta[:1])[0].size + count * times.shape[-1]
+        return RunningAverage.of_draws(each(of_draws, list(chunks(len(theta), width, 1 << 21))))
 
 
 @dataclass(frozen=True)

@@ -116,8 +116,7 @@ class StepPredictor(Predictor):
         if self.wide.link == "aft":  # its coefficients move the steps, which a level curve hides
             estimate, lower, upper = super().unbounded_band(quantity, subjects, at, level)
         else:
-            point = Predictor(self.data, self.curves, Point(self.uncertainty.theta))
-            estimate = lower = upper = point.unbounded_band(quantity, subjects, at, level)[0]
+            estimate = lower = upper = self.estimate(quantity, subjects, at)
         lower = np.fmin(lower, self._limit("late", subjects, at, level))
         upper = np.fmax(upper, self._limit("early", subjects, at, level))
         return estimate, lower, upper
@@ -156,7 +155,6 @@ class StepPredictor(Predictor):
         """For each row, the stretches in which the curve is undetermined, with its two ends."""
         steps, found = self.curves.base, []
         assert isinstance(steps, StepCurves)
-        point = Predictor(self.data, self.curves, Point(self.uncertainty.theta))
         for row, stratum in enumerate(subjects.stratum):
             place = slice(*steps.first[stratum : stratum + 2])
             wide = steps.stop[place] > steps.start[place]
@@ -164,7 +162,8 @@ class StepPredictor(Predictor):
             stretch = steps.stretch(self.uncertainty.theta[None], who).item()
             left, right = stretch * steps.start[place][wide], stretch * steps.stop[place][wide]
             after = right - 1e-9 * (right - left)
-            before, after = point.band(quantity, who, np.append(left, after), 0.5)[0].reshape(2, -1)
+            ends = self.point.band(quantity, who, np.append(left, after), 0.5)[0]
+            before, after = ends.reshape(2, -1)
             found.append(
                 pd.DataFrame(
                     {"row": row, "left": left, "right": right, "before": before, "after": after}
@@ -174,9 +173,7 @@ class StepPredictor(Predictor):
 
     def _quantile_band(self, subjects: Subjects, q: Array, level: float) -> Band:
         """The times at which the curve's limits cross the share (Brookmeyer and Crowley's rule)."""
-        estimate = Predictor(self.data, self.curves, Point(self.uncertainty.theta)).unbounded_band(
-            "quantile", subjects, q, level
-        )[0]
+        estimate = self.estimate("quantile", subjects, q)
         target = np.log(-np.log1p(-q)) - 1e-12
         lower, upper = np.full((2, *estimate.shape), np.nan)
         if isinstance(self.uncertainty, Point):
@@ -216,8 +213,7 @@ class StepPredictor(Predictor):
         if self.wide is not None and quantity in ("survival", "cumulative_hazard"):
             times = self.places(quantity, at)
             self._check_windows(times)
-            point = Predictor(self.data, self.curves, Point(self.uncertainty.theta))
-            logs = [point.unbounded_band(quantity, who, times, 0.5)[0][0] for who in (a, b)]
+            logs = [self.estimate(quantity, who, times)[0] for who in (a, b)]
             # A curve at 0 or 1 has no slope to follow, though it has limits.
             if (flat := np.isinf(logs).any(axis=0) & (times > self.curves.origin)).any():
                 band = partial(self._between_curves, quantity, a, b, times[flat], kind)

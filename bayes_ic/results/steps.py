@@ -11,7 +11,7 @@ from bayes_ic.arrays import Array, chunks
 from bayes_ic.data.rows import Subjects
 from bayes_ic.data.times import snapped
 from bayes_ic.hazards.links import on_link
-from bayes_ic.likelihood.curves import Curves
+from bayes_ic.likelihood.curves import Curves, Predictors
 from bayes_ic.numerics.ops import ARRAYS
 from bayes_ic.records import record
 from bayes_ic.results.predictions import SAME_TIME
@@ -71,9 +71,9 @@ class StepCurves(Curves):
             moving[:, own] = np.where(started > count, begin + started - 1, -1)
         return done, moving
 
-    def predictors(self, theta: Array, subjects: Subjects) -> tuple[Array, Array] | None:
+    def predictors(self, theta: Array, subjects: Subjects) -> Predictors | None:
         """Under "aft" a predictor moves the steps, so the curves are not smooth in it."""
-        return None if self.link == "aft" else (_predictor(theta, subjects), np.ones(1))
+        return None if self.link == "aft" else Predictors(_predictor(theta, subjects)[..., 0])
 
     def at_predictors(
         self, theta: Array, subjects: Subjects, times: Array, log_hazard: bool, eta: Array

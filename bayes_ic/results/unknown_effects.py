@@ -13,7 +13,7 @@ from scipy import sparse, special
 
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.data.rows import UNKNOWN, Subjects
-from bayes_ic.likelihood.curves import Curves
+from bayes_ic.likelihood.curves import Curves, Predictors
 from bayes_ic.likelihood.integrated import integrated_term
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.results.derived import Averaging, Derived, RunningAverage
@@ -64,16 +64,26 @@ class ShiftedCurves(Derived):
         """How many coordinates the uncertainty must gain."""
         return self._for_known + len(self._term.effects) * (self.unknown == "new")
 
+    def _loadings(self, theta: Array, subjects: Subjects) -> Array:
+        """Of the unknown effects, on standard normals: (draws, subjects or 1 if alike, effects)."""
+        term = self._term
+        lacking = cast(Array, subjects.group)[:, term.factor] == UNKNOWN
+        multipliers = term.multipliers(subjects.x) * lacking
+        if (multipliers == multipliers[:1]).all():
+            multipliers = multipliers[:1]
+        return np.asarray(multipliers @ term.root(theta, self.places))
+
+    def spread(self, theta: Array, subjects: Subjects) -> Array:
+        """The SD of what is unknown of the predictors."""
+        return np.asarray(np.linalg.norm(self._loadings(theta, subjects), axis=-1))
+
     def _shift(self, theta: Array, subjects: Subjects) -> Array:
-        term, found = self._term, np.zeros((len(theta), len(subjects)))
+        found = np.zeros((len(theta), len(subjects)))
         known, unseen = np.split(theta[:, self.first :], [self._for_known], axis=1)
-        if self.unknown is not None:
-            lacking = cast(Array, subjects.group)[:, term.factor] == UNKNOWN
-            loadings = (term.multipliers(subjects.x) * lacking) @ term.root(theta, self.places)
-            if self.unknown == "new":
-                found += (loadings @ unseen[..., None])[..., 0]
-            else:
-                found += np.linalg.norm(loadings, axis=-1) * unseen
+        if self.unknown == "new":
+            found += (self._loadings(theta, subjects) @ unseen[..., None])[..., 0]
+        elif self.unknown is not None and unseen.any():
+            found += self.spread(theta, subjects) * unseen
         if self.noise is not None:
             parts = _picking(self.inner, subjects) @ self.noise
             if self.pointwise:
@@ -82,10 +92,10 @@ class ShiftedCurves(Derived):
                 found += (parts @ known.T).T
         return found
 
-    def predictors(self, theta: Array, subjects: Subjects) -> tuple[Array, Array] | None:
+    def predictors(self, theta: Array, subjects: Subjects) -> Predictors | None:
         if (found := self.inner.predictors(theta, subjects)) is None:
             return None
-        return found[0] + self._shift(theta, subjects)[..., None], found[1]
+        return Predictors(found.centre + self._shift(theta, subjects))
 
     def cumulative_hazard(self, theta: Array, subjects: Subjects, times: Array) -> Array:
         return self.inner.curve(theta, subjects, times, False, self._shift(theta, subjects))
@@ -128,16 +138,16 @@ class AveragedOverGroups(Averaging):
     points: Array
     weights: Array
 
-    def predictors(self, theta: Array, subjects: Subjects) -> tuple[Array, Array] | None:
+    def predictors(self, theta: Array, subjects: Subjects) -> Predictors | None:
         """Those of ``ShiftedCurves`` are linear in its one coordinate."""
         if not isinstance(self.inner, ShiftedCurves):
             return None
-        moved = (np.pad(theta, [(0, 0), (0, 1)], constant_values=own) for own in (0, 1))
-        centre, above = (self.inner.predictors(own, subjects) for own in moved)
-        if centre is None or above is None:
+        if (found := self.inner.predictors(np.pad(theta, [(0, 0), (0, 1)]), subjects)) is None:
             return None
-        used = self.weights > _NEGLIGIBLE
-        return centre[0] + (above[0] - centre[0]) * self.points[used, 0], self.weights[used]
+        spread, used = self.inner.spread(theta, subjects), self.weights > _NEGLIGIBLE
+        return Predictors(
+            found.centre, spread[..., None] * self.points[used, 0], self.weights[used]
+        )
 
     def _curve(self, theta: Array, subjects: Subjects, times: Array, hazard: bool) -> Array:
         moved, average = np.pad(theta, [(0, 0), (0, self.points.shape[1])]), RunningAverage(hazard)
