@@ -35,9 +35,10 @@ def test_quantiles_of_the_draws_are_the_tables_limits(family, kind):
         ):  # the least and greatest of 30 resamples
             np.testing.assert_allclose(draws.max(SAMPLES).to_numpy().ravel(), table["upper"])
             continue
-        # A fit's normal draws have a Monte Carlo error of 1.5% of the width.
-        width = (table["upper"] - table["lower"]).to_numpy()[:, None]
-        error = np.abs(as_table(draws) - table[BAND].to_numpy()) / width
+        # A fit's normal draws have a Monte Carlo error of 1.5% of the width, where they are normal.
+        scale = np.log if (quantity, kind) == ("hazard", "fit") else np.asarray
+        drawn, limits = scale(as_table(draws)), scale(table[BAND].to_numpy())
+        error = np.abs(drawn - limits) / (limits[:, [2]] - limits[:, [1]])
         assert error.max() < (0.005 if kind == "sample" else 0.06), quantity
     assert (found.draws("survival", NEW).diff("time") <= 0).all()
 

@@ -153,7 +153,7 @@ def test_a_prior_on_the_curve_holds_for_the_reference_subject(family, arguments,
     line = np.tile(np.append(point.maximum.theta, point.logs), (1201, 1))
     line[:, place] += np.linspace(-6, 6, 1201)
     with np.errstate(all="ignore"):
-        density = np.exp(space._stated(block, line) + block.implied.stated(ARRAYS, line)[1])
+        density = np.exp(space._stated(block, line) + block.implied.stated(ARRAYS, line)[1])[:, 0]
     assert np.nansum(density) * 0.01 == pytest.approx(1, abs=2e-3)
 
 

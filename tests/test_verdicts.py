@@ -9,7 +9,7 @@ import pytest
 
 import bayes_ic as bi
 from bayes_ic.engine.verdicts import unsound
-from tests.support import mixed, quietly, visited
+from tests.support import draw, mixed, quietly, visited
 
 ONE = "Interval(left, right) ~ "
 
@@ -101,3 +101,26 @@ def test_a_level_called_na_is_explained(tmp_path):
         bi.Parametric(ONE + "region", bi.read(path))
     fit = bi.Parametric(ONE + "region", bi.read(path, as_text=["region"])).fit()
     assert list(fit.coef.index) == ["region[T.NA]"]
+
+
+@pytest.mark.parametrize("family", [bi.SplinePH, bi.Parametric, bi.CoxPH, bi.Turnbull])
+def test_a_contrast_with_a_stratum_without_events_has_no_limits(family):
+    """Two survivors are no evidence of a difference, though the delta method gives p = 1e-30."""
+    data = mixed(200).assign(site="large")
+    data.loc[:1, ["left", "right", "site"]] = [2.0, np.inf, "tiny"]
+    own = {} if family is bi.Turnbull else {"strata": "site"}
+    fit = quietly(family(ONE + ("x" if own else "site"), data, **own).fit)
+    with pytest.warns(bi.ConvergenceWarning, match="no events in 'tiny'"):
+        found = fit.contrast("survival", {"site": "large"}, {"site": "tiny"}, times=2)
+    assert found[["lower", "upper", "se", "p"]].isna().all(axis=None)
+    if own:
+        within = [{"site": "large", "x": x} for x in (0, 1)]
+        assert fit.contrast("survival", *within, times=2)["p"].item() < 0.01
+
+
+def test_a_step_curves_area_warns_where_visits_leave_its_shape_open():
+    data = {"left": [0, 3, 6], "right": [3, 6, np.inf], "n": [30, 50, 20]}
+    model = bi.Turnbull(ONE + "1", data, weights="n")
+    with pytest.warns(bi.ExtrapolationWarning, match="between 0 and 3"):
+        model.fit().rmst(horizon=6)
+    assert "Between visits the curves rest on that alone" in repr(draw(model))

@@ -126,7 +126,7 @@ def check_dense(nodes: Array, rows: Rows, what: str, instead: str) -> None:
     if (total := (len(nodes) - 1) * (int(rows.stratum.max()) + 1)) > MAX_SEGMENTS:
         raise DataError(
             f"The baselines have {total:,} pieces in all; the limit for {what} is "
-            f"{MAX_SEGMENTS:,}. Use fewer pieces, fewer strata, or {instead}."
+            f"{MAX_SEGMENTS:,}. Use fewer pieces, (1 | column) in place of strata, or {instead}."
         )
 
 

@@ -40,6 +40,8 @@ def cell_posterior(data: Observations, priors: PriorChoices, masses: bool) -> Po
     size, rate = steps.segments * data.strata, _typical_rate(rows)
     prior = priors.get("hazard", Prior("Gamma", alpha=0.5, beta=0.5 / rate))
     note = f"The hazard is constant within each of {steps.segments} cells."
+    if cells == len(rows.end_points):
+        note += " Between visits the curves rest on that alone, and their limits are too narrow."
     baseline = Baseline(
         hazard,
         [Fixed("hazard", [prior] * size, "piece", list(range(size)), sparse=True)],

@@ -157,14 +157,15 @@ def _misfit_of_tests(curves: Curves, thetas: Array, rows: Rows) -> list[str]:
 
 def noting_start(meaning: Interpretation, rows: Rows) -> Interpretation:
     """Note the first stretch of time, if only the model shapes the curve there."""
-    curves, first, notes = meaning.curves, rows.end_points[0], list(meaning.notes)
-    rows = rows.rough()
-    early = rows.weight @ (rows.bounded & (rows.right < 1.25 * first))
-    if not curves.stepped and early > _UNSEEN * (rows.weight @ np.isfinite(rows.right)):
-        notes.append(
-            f"Many events precede the first visit, at {first:.3g}. Before then the data say "
-            "nothing of the curve's shape, and its limits rest on the model alone."
-        )
+    curves, notes = meaning.curves, list(meaning.notes)
+    if not curves.stepped:
+        first, rows = rows.end_points[0], rows.rough()
+        early = rows.weight @ (rows.bounded & (rows.right < 1.25 * first))
+        if early > _UNSEEN * (rows.weight @ np.isfinite(rows.right)):
+            notes.append(
+                f"Many events precede the first visit, at {first:.3g}. Before then the data say "
+                "nothing of the curve's shape, and its limits rest on the model alone."
+            )
     if curves.jumps is not None and len(curves.jumps) > 1 and curves.jumps[0] == 0:
         notes.append(
             f"The hazard is constant until {curves.jumps[1]:.3g}. If it truly starts steeply, the "

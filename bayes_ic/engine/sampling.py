@@ -115,6 +115,7 @@ def _nuts(target: LogPosterior, options: SampleOptions, rng: np.random.Generator
             settings["thin"] *= 3
         if settings == before:
             break
+        settings["label"] = "Sampling again, more carefully, since the draws failed their checks"
     return sampled
 
 

@@ -70,6 +70,7 @@ def sample_nuts(
     thin: int,
     cores: int | None = None,
     max_treedepth: int = 10,
+    label: str = "Sampling",
 ) -> Sampled:
     size = geometry.target.space.size + len(geometry.target.mode.logs)
     with waiting("Building the model", progressbar):
@@ -91,7 +92,7 @@ def sample_nuts(
     # Among many groups' effects, learning them costs several times what it gains.
     tangled &= geometry.target.rows.group is None or size <= 100
     # nutpie's own bar is drawn only on a terminal or in a notebook.
-    with threads.serial_blas(), waiting("Sampling", progressbar and not is_live()):
+    with threads.serial_blas(), waiting(label, progressbar and not is_live()):
         sampler = nutpie.sample(
             compiled,
             draws=draws * thin,

@@ -287,7 +287,7 @@ class PlotMethods(ABC):
             raise DataError(f"Give up to {MAX_DENSITIES} times. Each gets a pointwise density.")
 
         def band(level: float) -> Any:
-            table = predictor.contrast(quantity, both.one(0), both.one(1), places, kind, level)
+            table = both.contrast(quantity, places, kind, level)
             return table[["estimate", "lower", "upper"]].to_numpy().T
 
         bands = np.array([band(own) for own in look.levels])

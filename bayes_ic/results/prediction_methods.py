@@ -385,12 +385,7 @@ class PredictionMethods:
         quantity, at = asked(quantity, times, q, horizon, contrast=True)
         both = self._forecaster.pair(a, b, for_quantity(quantity, options))
         each = self._forecaster.views(both, quantity)
-        tables = [
-            assumed(
-                own, a, b, own.predictor.contrast(quantity, own.one(0), own.one(1), at, kind, level)
-            )
-            for own in each
-        ]
+        tables = [assumed(own, a, b, own.contrast(quantity, at, kind, level)) for own in each]
         return stacked(each, tables, "time")
 
     @with_shared_text

@@ -16,7 +16,7 @@ from bayes_ic.data.observations import Observations
 from bayes_ic.data.paths import Paths
 from bayes_ic.data.rows import UNKNOWN, Rows, Subjects
 from bayes_ic.data.times import snapped
-from bayes_ic.errors import DataError, choose, listed
+from bayes_ic.errors import ConvergenceWarning, DataError, choose, listed, warn
 from bayes_ic.likelihood.curves import Curves
 from bayes_ic.likelihood.process import Process
 from bayes_ic.results.derived import AlongPaths, Given
@@ -90,6 +90,8 @@ class Scenario:
     #: The state or the transition that the curves are of, and the rows that inform them.
     label: dict[str, str] = field(default_factory=dict)
     followed: Rows | None = None
+    #: For a fit's contrast: those of the two subjects' strata that have no events.
+    eventless: list[str] = field(default_factory=list)
 
     @property
     def standardised(self) -> bool:
@@ -97,6 +99,21 @@ class Scenario:
 
     def table(self, quantity: str, at: Any, level: float) -> pd.DataFrame:
         return self.predictor.table(quantity, self.shown, self.subjects, at, level)
+
+    def contrast(self, quantity: str, at: Any, kind: str, level: float) -> pd.DataFrame:
+        """The first subject against the second."""
+        a, b = self.one(0), self.one(1)
+        table = self.predictor.contrast(quantity, a, b, at, kind, level)
+        needs_no_baseline = (quantity, kind, a.stratum[0]) == ("hazard", "ratio", b.stratum[0])
+        if self.eventless and not (needs_no_baseline or quantity in SHARES):
+            warn(
+                f"There are no events in {listed(self.eventless)}, so a fit cannot tell how "
+                "uncertain the curve there is, and the contrast has no limits. Use sample(), or "
+                "give the groups as (1 | column).",
+                ConvergenceWarning,
+            )
+            table[["lower", "upper", "se", "p"]] = np.nan
+        return table
 
     def one(self, row: int) -> Subjects:
         return self.subjects.take(slice(row, row + 1))
@@ -275,7 +292,18 @@ def pair(fitted: Fitted, a: Table, b: Table, options: Options) -> Scenario:
         raise DataError("a and b must each describe one subject.")
     if set(frames[0].columns) != set(frames[1].columns):
         raise DataError("a and b must set the same columns.")
-    return scenario(fitted, pd.concat(frames, ignore_index=True), options, compared=True)
+    both = scenario(fitted, pd.concat(frames, ignore_index=True), options, compared=True)
+    data = fitted.data
+    if data.strata == 1 or data.has_states or fitted.uncertainty.posterior:
+        return both
+    events = np.bincount(data.rows.stratum, np.isfinite(data.rows.right), data.strata)
+    compared = (
+        [both.one(at) for at in (0, 1)]
+        if both.populations is None
+        else [own.members for own in both.populations]
+    )
+    empty = {int(own.stratum[0]) for own in compared if not events[own.stratum].any()}
+    return replace(both, eventless=[str(data.stratum_labels[at]) for at in sorted(empty)])
 
 
 def assumed(both: Scenario, a: Table, b: Table, table: pd.DataFrame) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -111,6 +111,8 @@ class StepPredictor(Predictor):
     def unbounded_band(self, quantity: str, subjects: Subjects, at: Array, level: float) -> Band:
         if quantity == "quantile":
             return self._quantile_band(subjects, at, level)
+        if self.wide is not None and quantity == "rmst":
+            self._check_area(at)
         if self.wide is None or quantity not in ("survival", "cumulative_hazard"):
             return super().unbounded_band(quantity, subjects, at, level)
         if self.wide.link == "aft":  # its coefficients move the steps, which a level curve hides
@@ -246,6 +248,18 @@ class StepPredictor(Predictor):
         logs = np.array([self._quantile_band(who, q, level) for who in (a, b)])[:, :, 0]
         rho = self._correlation(a, b, *np.exp(logs[:, 0]))
         return _difference(logs if kind == "ratio" else np.exp(logs), rho)
+
+    def _check_area(self, horizons: Array) -> None:
+        steps = cast(StepCurves, self.curves.base)
+        width = np.minimum(steps.stop, horizons.max()) - steps.start
+        if (width > horizons.max() / 3).any():
+            at = int(width.argmax())
+            warn(
+                f"The data do not say when between {steps.start[at]:g} and {steps.stop[at]:g} the "
+                "events came. The restricted mean spreads them evenly, and its limits do not allow "
+                "for any other way. Compare it with that of SplinePH.",
+                ExtrapolationWarning,
+            )
 
     def _check_windows(self, times: Array) -> None:
         visits = _visits(self.data.rows)[0]

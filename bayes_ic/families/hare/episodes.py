@@ -17,7 +17,7 @@ from bayes_ic.numerics.ops import log_chance_expansion
 from bayes_ic.threads import parts
 
 
-class Stretches(NamedTuple):
+class UnitEpisodes(NamedTuple):
     """Episodes, each of which belongs to one of a run of a block's units."""
 
     units: slice
@@ -27,7 +27,7 @@ class Stretches(NamedTuple):
     weight: Array
 
     @classmethod
-    def of(cls, episodes: Episodes, first: int, rows: Rows) -> "Stretches":
+    def of(cls, episodes: Episodes, first: int, rows: Rows) -> "UnitEpisodes":
         units = slice(first, first + len(episodes.owner))
         times = np.array([episodes.start, episodes.stop])
         return cls(units, times, episodes.weight, rows.weight[episodes.owner])
@@ -39,9 +39,9 @@ class RowEpisodes:
 
     rows: Rows
     who: Subjects
-    survived: Stretches
+    survived: UnitEpisodes
     #: Those that may hold an event, and where each row's begin among them.
-    bounded: Stretches
+    bounded: UnitEpisodes
     starts: Array
 
     @classmethod
@@ -66,7 +66,7 @@ class RowEpisodes:
             who, firsts = rows, (int(np.sum(~lived)), int(np.sum(~lived & ~is_bounded)))
         else:
             who, firsts = Subjects.joined([survived.who, bounded.who]), (0, len(survived.owner))
-        both = Stretches.of(survived, firsts[0], rows), Stretches.of(bounded, firsts[1], rows)
+        both = UnitEpisodes.of(survived, firsts[0], rows), UnitEpisodes.of(bounded, firsts[1], rows)
         return cls(rows, who, *both, np.flatnonzero(np.diff(bounded.owner, prepend=-1)))
 
     @cached_property

@@ -258,9 +258,11 @@ class HarePosterior(Posterior, _HasBasis):
         if any(map(through_time, self._hazard.basis.terms)):
             drift, lower, upper, probability = self.nonproportionality.values()
             line = (
-                f"Log hazard ratios typically drift over time by {drift:.2f} (95% limits "
-                f"{lower:.2f} to {upper:.2f}). The probability that they drift by more than "
-                f"{NEGLIGIBLE} is {probability:.2f}."
+                f"Log hazard ratios drift over time by {drift:.2f} (95% limits {lower:.2f} to "
+                f"{upper:.2f}), and by more than {NEGLIGIBLE} with probability {probability:.2f}. "
+                "That is a root mean square over subjects and times: a ratio between two equal "
+                "groups that drifts steadily changes by 7 times as much from start to end. "
+                "plot('hazard_ratio') shows it."
             )
         return [Section("Non-proportionality", [line]), *super()._sections()]
 
