@@ -8,12 +8,14 @@ stand for the files on users' disks.
 import json
 import sys
 from pathlib import Path
+from unittest import mock
 
 import h5py
 import numpy as np
 import pandas as pd
 
 import bayes_ic as bi
+from bayes_ic.parameters import reported
 from bayes_ic.records import BY_TAG
 from bayes_ic.results.result import forecaster
 from bayes_ic.storage.netcdf import FORMAT, checksum
@@ -86,6 +88,24 @@ def results():
     errors = processes.model_of("errors", n=60, baseline={"ill->dead": "exponential"}, knots=2)
     yield "multistate-posterior", quietly(draw, errors, draws=50, chains=2, method="laplace")
     yield "pooled", quietly(bi.pool, [model("Parametric", table=own).fit() for own in imputed])
+    brief = {"draws": 50, "chains": 2, "method": "laplace"}
+    posteriors = [quietly(draw, model("Parametric", table=own), **brief) for own in imputed]
+    yield "pooled-posterior", quietly(bi.pool, posteriors)
+    for name, kind in {"competing": "causes", "illness-death": "deaths"}.items():
+        yield f"{name}-fit", quietly(processes.model_of(kind, n=60).fit)
+        yield f"{name}-posterior", quietly(draw, processes.model_of(kind, n=60), **brief)
+    yield (
+        "multistate-fit",
+        quietly(processes.model_of("recovery", n=60, baseline="exponential").fit),
+    )
+    priors = {"beta": bi.Prior("Horseshoe"), "median": bi.Prior("LogNormal", mu=1, sigma=0.5)}
+    yield "priors", quietly(draw, model("Parametric", priors=priors), draws=10, chains=2, tune=50)
+    timed = data.assign(right=data["left"].where(data["id"] % 3 > 0, np.inf))[data["left"] > 0]
+    yield "efron", quietly(model("CoxPH", table=timed, ties="efron", cluster="k").fit)
+    many = mixed(400).assign(half=np.arange(400) % 6)
+    with mock.patch.object(reported, "_DENSE", 1000):  # as if there were thousands of strata
+        blocked = quietly(model("PiecewisePH", table=many, strata="half", cuts=29).fit)
+    yield "blocks", blocked
 
 
 def answers(result):

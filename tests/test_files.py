@@ -63,6 +63,12 @@ def test_files_of_every_format_open_and_can_be_saved_again(path, tmp_path):
     assert repr(again) == repr(result)
 
 
+def test_the_current_formats_fixtures_hold_every_kind_of_record():
+    paths = (saved.FIXTURES / f"format-{FORMAT}").glob("*.nc")
+    text = "".join(json.dumps(saved.manifest(path)) for path in paths)
+    assert [tag for tag in saved.BY_TAG if f'"{tag}"' not in text] == []
+
+
 def test_what_a_file_means_is_not_worked_out_anew(tmp_path, monkeypatch):
     fit = bi.SplinePH(FORMULA, mixed()).fit()
     fit.save(tmp_path / "a.nc")
