@@ -8,11 +8,10 @@ import pytest
 from scipy import integrate
 
 import bayes_ic as bi
+from tests.routes import assert_one_likelihood, assert_sampled_density
 from tests.support import (
     FAMILIES,
     INF,
-    assert_one_likelihood,
-    assert_sampled_density,
     bundled,
     draw,
     mixed,

@@ -12,13 +12,12 @@ import bayes_ic as bi
 from bayes_ic.likelihood.integrated import integrated_term
 from bayes_ic.likelihood.likelihood import objective
 from bayes_ic.results.result import internals
+from tests.routes import assert_one_likelihood, assert_sampled_density
 from tests.studies import FEATURES, OUTCOMES, by_definition, model_of, study
 from tests.support import (
     DECLARED,
     FAMILIES,
     assert_derivatives,
-    assert_one_likelihood,
-    assert_sampled_density,
     draw,
     in_ci,
     quietly,

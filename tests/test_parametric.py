@@ -7,11 +7,11 @@ from bayes_ic.hazards.laws import LAWS, LawParameter
 from bayes_ic.hazards.standard_laws import LogGamma
 from bayes_ic.numerics.ops import ARRAYS
 from models import parametric as page
+from tests.routes import assert_one_likelihood
 from tests.support import (
     INF,
     PEERS,
     assert_derivatives,
-    assert_one_likelihood,
     assert_same_posterior,
     bundled,
     draw,

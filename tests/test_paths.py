@@ -8,12 +8,12 @@ from scipy import integrate, optimize
 import bayes_ic as bi
 from bayes_ic.likelihood import fused
 from bayes_ic.likelihood.likelihood import Likelihood
+from tests.routes import assert_one_likelihood
 from tests.support import (
     FAMILIES,
     INF,
     PEERS,
     assert_derivatives,
-    assert_one_likelihood,
     bundled,
     draw,
     mixed,

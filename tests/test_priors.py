@@ -9,9 +9,9 @@ import bayes_ic as bi
 from bayes_ic.cli import flags
 from bayes_ic.numerics.ops import ARRAYS
 from bayes_ic.parameters.priors import _KINDS, Independent
+from tests.routes import assert_sampled_density
 from tests.support import (
     assert_same_posterior,
-    assert_sampled_density,
     bundled,
     draw,
     mixed,

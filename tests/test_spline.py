@@ -10,10 +10,10 @@ from bayes_ic.families.spline.poisson import PoissonLikelihood
 from bayes_ic.hazards.moments import linear_moments
 from models import spline_log_time
 from models import spline_ph as page
+from tests.routes import assert_one_likelihood
 from tests.support import (
     INF,
     assert_derivatives,
-    assert_one_likelihood,
     assert_same_posterior,
     bundled,
     draw,

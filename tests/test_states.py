@@ -16,10 +16,10 @@ from bayes_ic.numerics.chain_kernels import trajectories
 from bayes_ic.results.result import internals
 from tests import processes
 from tests.processes import DEATH, INTERVAL, NEW, model_of, study, weibulls
+from tests.routes import assert_one_likelihood
 from tests.support import (
     INF,
     assert_derivatives,
-    assert_one_likelihood,
     draw,
     in_ci,
     mixed,

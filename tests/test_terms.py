@@ -11,11 +11,11 @@ from typer.testing import CliRunner
 import bayes_ic as bi
 from bayes_ic.cli import app
 from bayes_ic.inference.newton import log_determinant
+from tests.routes import assert_sampled_density
 from tests.saved import FIXTURES
 from tests.support import (
     DECLARED,
     FAMILIES,
-    assert_sampled_density,
     clustered,
     draw,
     quietly,

@@ -6,10 +6,10 @@ import bayes_ic as bi
 from bayes_ic.npmle import information as step_system
 from bayes_ic.numerics.caching import LightKernel
 from models import turnbull as page
+from tests.routes import assert_one_likelihood
 from tests.support import (
     INF,
     PEERS,
-    assert_one_likelihood,
     bundled,
     draw,
     having,
