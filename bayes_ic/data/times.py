@@ -5,6 +5,7 @@ spread of all the times. That is R's ``timefix``, except that it does not depend
 """
 
 import numpy as np
+import pandas as pd
 
 from bayes_ic.arrays import Array
 
@@ -24,24 +25,13 @@ def merged(*columns: Array) -> list[Array]:
     times = np.unique(np.concatenate([own[(own > 0) & (own < np.inf)] for own in columns]))
     if len(times) < 2:
         return list(columns)
-    near = np.flatnonzero(np.diff(times) <= TOLERANCE * times[:-1])
-    near = near[times[near + 1] - times[near] <= _reach(times[near], times)]
-    if not len(near):
+    joins = np.append(False, np.diff(times) <= _reach(times[:-1], times))
+    if not joins.any():
         return list(columns)
-    starts_run = np.diff(near, prepend=-2) > 1
-    smallest = times[near[starts_run]][np.cumsum(starts_run) - 1]
-    return [_replaced(own, times[near + 1], smallest) for own in columns]
-
-
-def _replaced(values: Array, old: Array, new: Array) -> Array:
-    """``old`` is short and sorted. The last bits of a value rule nearly all others out."""
-    mask, found = (1 << 20) - 1, values.astype(float)
-    may_be_old = np.zeros(mask + 1, dtype=bool)
-    may_be_old[old.view(np.int64) & mask] = True
-    at = np.flatnonzero(may_be_old[found.view(np.int64) & mask])
-    place = np.searchsorted(old, found[at]).clip(max=len(old) - 1)
-    found[at] = np.where(old[place] == found[at], new[place], found[at])
-    return found
+    smallest = np.maximum.accumulate(np.where(joins, 0.0, times))[joins]
+    moving = pd.Index(times[joins])
+    places = [moving.get_indexer(own) for own in columns]
+    return [np.where(at < 0, own, smallest[at]) for own, at in zip(columns, places, strict=True)]
 
 
 def snapped(times: Array, anchors: Array, tolerance: float | None = None) -> Array:

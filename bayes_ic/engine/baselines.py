@@ -14,7 +14,7 @@ from bayes_ic.parameters.declarations import Fixed, Random
 from bayes_ic.parameters.priors import Prior, PriorChoices
 from bayes_ic.parameters.reported import Reported, scale
 
-#: The pieces of all baselines together: for dense algebra, and for a fit stratum by stratum.
+#: The pieces that dense algebra takes: of all baselines, or in a fit stratum by stratum, of one.
 MAX_SEGMENTS = 2000
 #: A number of knots or cuts, their times, or None for the default.
 type Knots = int | Sequence[float] | Array | None

@@ -167,6 +167,7 @@ class StepLikelihood:
             if not odds and at.stop - at.start > _CACHEFUL:
                 whole = support.places, support.kind, self.weight, self.x, beta, increment, total
                 return cast(tuple[float, Array], _hazards_of_part(at.start, at.stop, *whole, rows))
+            # Few rows skip the outer kernels, so that a first small fit compiles less.
             risk = _risks(self.x[at], beta) if len(beta) else np.ones(at.stop - at.start)
             own = *(values[at] for values in by_row), risk
             sums = np.zeros((3 if odds else 2 if len(beta) else 1, len(total)))

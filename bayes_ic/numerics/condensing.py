@@ -13,12 +13,8 @@ def _lanczos(points: Array, roots: Array, matrices: Array) -> None:
     """Fill the lower half of each row's Jacobi matrix. ``roots`` are those of the weights."""
     count = matrices.shape[1]
     for row in range(len(points)):
-        x, now, before, link = (
-            points[row],
-            roots[row % len(roots)].copy(),
-            np.zeros(points.shape[1]),
-            0.0,
-        )
+        x, now = points[row], roots[row % len(roots)].copy()
+        before, link = np.zeros(len(x)), 0.0
         centre = 0.0
         for i in range(len(x)):
             centre += x[i] * now[i] * now[i]

@@ -87,8 +87,8 @@ class PopulationReader(Reader):
         odds = self.predictor(rows, PREVALENT)
 
         def with_prevalent(rise: Reading, passes_zero: Array) -> Reading:
-            flag = constant(1.0 * passes_zero)
-            return lambda at: at(rise) + at.ops.softplus(at(odds)) * at(flag)
+            flag = 1.0 * passes_zero
+            return lambda at: at(rise) + at.ops.softplus(at(odds)) * flag
 
         passes = [(low < 0) & (high >= 0) for low, high in itertools.pairwise(ends)]
         return list(map(with_prevalent, found, passes))

@@ -12,7 +12,7 @@ import numpy as np
 from bayes_ic.arrays import Array
 from bayes_ic.data.rows import Rows
 from bayes_ic.hazards.moments import linear_moments
-from bayes_ic.hazards.spline import SplineHazard
+from bayes_ic.hazards.spline import SplineBase, SplineHazard
 from bayes_ic.numerics import simd
 from bayes_ic.numerics.caching import jit
 from bayes_ic.numerics.matrices import dense
@@ -171,6 +171,15 @@ def _totals(
     return total
 
 
+def on_segments(rows: Rows, hazard: SplineBase) -> tuple[Rows, float, Array, Array, Array]:
+    """The rows as kernels take them, the likelihood's constant, and segment, place and kind."""
+    rows, log_width = rows.narrow_as_exact(hazard.jumps)
+    constant = rows.weight @ (log_width - rows.exact * hazard.splines.log_pace(rows.left))
+    times = np.column_stack([rows.entry, rows.left, np.where(rows.bounded, rows.right, 0.0)])
+    kind = (rows.exact + 2 * rows.bounded).astype(np.int8)
+    return rows, constant, *hazard.splines.locate(times), kind
+
+
 class SplineKernel:
     """The log-likelihood and its exact derivatives in (beta, the hazard's parameters)."""
 
@@ -178,12 +187,8 @@ class SplineKernel:
         splines, strata = hazard.splines, hazard.strata
         if rows.stratum.max(initial=0) >= strata:  # compiled code checks no index
             raise ValueError("The rows have more strata than the hazard.")
-        rows, log_width = rows.narrow_as_exact(hazard.jumps)
-        self._constant = rows.weight @ (log_width - rows.exact * splines.log_pace(rows.left))
-        times = np.column_stack([rows.entry, rows.left, np.where(rows.bounded, rows.right, 0.0)])
-        segment, place = splines.locate(times)
+        rows, self._constant, segment, place, kind = on_segments(rows, hazard)
         segment += rows.stratum[:, None] * splines.segments
-        kind = (rows.exact + 2 * rows.bounded).astype(np.int8)
         self._x = np.ascontiguousarray(rows.x)
         self._arrays = segment.astype(np.int32), place, kind, rows.weight, self._x
         first = (np.arange(strata)[:, None] * splines.size + np.arange(splines.segments)).ravel()

@@ -5,6 +5,7 @@ import numpy as np
 from bayes_ic.arrays import Array, chunks
 from bayes_ic.data.rows import Rows
 from bayes_ic.hazards.varying import VaryingHazard
+from bayes_ic.likelihood.fused.spline import on_segments
 from bayes_ic.likelihood.regression import Regression
 from bayes_ic.numerics import simd
 from bayes_ic.numerics.caching import jit
@@ -70,14 +71,11 @@ def _add_rows(
 
 class VaryingTotals:
     def __init__(self, regression: Regression, hazard: VaryingHazard, rows: Rows) -> None:
-        self._regression, self._hazard, splines = regression, hazard, hazard.splines
-        rows, log_width = rows.narrow_as_exact(hazard.jumps)
-        self._constant = rows.weight @ (log_width - rows.exact * splines.log_pace(rows.left))
-        times = np.column_stack([rows.entry, rows.left, np.where(rows.bounded, rows.right, 0.0)])
-        kind = (rows.exact + 2 * rows.bounded).astype(np.int8)
+        self._regression, self._hazard = regression, hazard
+        rows, self._constant, segment, place, kind = on_segments(rows, hazard)
         # A last multiplier of 1 carries what the log hazard is when the parameters are 0.
         v = np.ascontiguousarray(np.column_stack([hazard.multipliers(rows), np.ones(len(rows))]))
-        arrays = *splines.locate(times), kind, rows.weight, v
+        arrays = segment, place, kind, rows.weight, v
         self._parts = [
             ([own[part] for own in arrays], regression.parts[MAIN].designs(rows.take(part)))
             for part in chunks(len(rows), size=1000)
