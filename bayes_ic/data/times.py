@@ -4,10 +4,13 @@ Two neighbours are merged if their gap is under ``TOLERANCE`` of the smaller of 
 spread of all the times. That is R's ``timefix``, except that it does not depend on the unit.
 """
 
+from functools import partial
+
 import numpy as np
 import pandas as pd
 
 from bayes_ic.arrays import Array
+from bayes_ic.threads import together
 
 TOLERANCE = 1.5e-8
 #: What a few sums and products can do to a number, relative to its size.
@@ -25,13 +28,20 @@ def merged(*columns: Array) -> list[Array]:
     times = np.unique(np.concatenate([own[(own > 0) & (own < np.inf)] for own in columns]))
     if len(times) < 2:
         return list(columns)
-    joins = np.append(False, np.diff(times) <= _reach(times[:-1], times))
-    if not joins.any():
+    gaps = np.diff(times)
+    near = np.flatnonzero(gaps <= TOLERANCE * times[:-1])
+    near = near[gaps[near] <= _reach(times[near], times)]
+    if not len(near):
         return list(columns)
-    smallest = np.maximum.accumulate(np.where(joins, 0.0, times))[joins]
-    moving = pd.Index(times[joins])
-    places = [moving.get_indexer(own) for own in columns]
-    return [np.where(at < 0, own, smallest[at]) for own, at in zip(columns, places, strict=True)]
+    smallest = np.maximum.accumulate(np.where(np.diff(near, prepend=-2) > 1, times[near], 0.0))
+
+    def moved(own: Array) -> Array:
+        found, index = own.copy(), np.flatnonzero((own > 0) & (own < np.inf))
+        place = pd.Index(times[near + 1]).get_indexer(own[index])
+        found[index[place >= 0]] = smallest[place[place >= 0]]
+        return found
+
+    return together(*(partial(moved, own) for own in columns), rows=len(times))
 
 
 def snapped(times: Array, anchors: Array, tolerance: float | None = None) -> Array:

@@ -5,6 +5,9 @@ of thousands. Newton's steps are taken on those, and the rows are read only to c
 working nodes. The general solver then finishes, and it alone judges the maximum.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
 from bayes_ic.arrays import Array
@@ -13,6 +16,7 @@ from bayes_ic.npmle.likelihood import StepLikelihood
 from bayes_ic.npmle.solver import AnyStepLikelihood, candidates, solve
 from bayes_ic.npmle.support import BOUNDED, BRESLOW, CENSORED, Support, numbered, onwards
 from bayes_ic.numerics.caching import jit
+from bayes_ic.threads import each
 
 FEWEST_ROWS = 30_000
 
@@ -29,11 +33,16 @@ def _pulls(low: Array, high: Array, weight: Array, number: Array, odds: Array) -
     return sums
 
 
+def _summed(kernel: Callable[..., Array], halves: list[tuple[Array, ...]], *more: Any) -> Array:
+    first, second = each(lambda events: kernel(*events, *more), halves)
+    return np.add(first, second, out=first)
+
+
 def _merged(whole: StepLikelihood, nodes: Array, edges: tuple[Array, ...]) -> StepLikelihood:
     """A row for each pair of nodes with events between, and one for those who survive each node."""
-    (low, high, count), each = edges, np.arange(1, len(nodes), dtype=np.int32)
-    kind = np.repeat(np.array([BOUNDED, CENSORED], np.int8), [len(low), len(each)])
-    places = np.append(low, each - 1), np.append(low, each), np.append(high, each)
+    (low, high, count), every = edges, np.arange(1, len(nodes), dtype=np.int32)
+    kind = np.repeat(np.array([BOUNDED, CENSORED], np.int8), [len(low), len(every)])
+    places = np.append(low, every - 1), np.append(low, every), np.append(high, every)
     support, weight = whole.support, np.append(count, whole.plain_cost[nodes[1:]])
     few = Support(support.start[nodes], support.stop[nodes], support.anchor[nodes], *places, kind)
     return StepLikelihood(few, weight, np.zeros((len(weight), 0)), "ph")
@@ -50,14 +59,14 @@ def closer(whole: AnyStepLikelihood, increment: Array) -> Array:
         and not (support.kind == BRESLOW).any()
     ):
         return increment
-    seen = np.flatnonzero(support.kind)
-    events = support.low[seen], support.high[seen], whole.weight[seen]
+    seen = np.array_split(np.flatnonzero(support.kind), 2)
+    halves = [(support.low[at], support.high[at], whole.weight[at]) for at in seen]
     keep, value = (increment > 0) | support.anchor, -np.inf
     for turn in range(30):
         number, nodes = numbered(keep), np.flatnonzero(keep)
         if len(nodes) ** 2 > 4 * len(whole.weight):  # as with exact times, few rows would merge
             break
-        table = merged_edges(*events, number, len(nodes))
+        table = _summed(merged_edges, halves, number, len(nodes))
         low, high, _ = edges = listed_edges(table)
         if turn:
             at = solve(_merged(whole, nodes, edges), np.zeros(0), increment[nodes], max_iter=2).at
@@ -68,7 +77,7 @@ def closer(whole: AnyStepLikelihood, increment: Array) -> Array:
         total = np.cumsum(increment[nodes])
         with np.errstate(over="ignore"):
             table[low, high] = 1 / np.expm1(total[high] - total[low])
-        gain = onwards(_pulls(*events, number, table), support.anchor)
+        gain = onwards(_summed(_pulls, halves, number, table), support.anchor)
         keep, violated = candidates((increment > 0) | support.anchor, gain, whole.plain_cost, 1e-8)
         if not violated:
             break
