@@ -13,6 +13,8 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import bayes_ic as bi
 from bayes_ic import progress, threads
 from bayes_ic.arrays import sort_keys, take
+from bayes_ic.inference import nuts
+from bayes_ic.inference.rates import RootGeometry
 from bayes_ic.inference.resampling import repeat
 from bayes_ic.likelihood.likelihood import Likelihood, objective
 from bayes_ic.npmle.merging import closer
@@ -168,10 +170,31 @@ def test_laplace_agrees_with_nuts_on_rates_that_may_be_near_zero():
         random_seed=0,
     )
     model = bi.CoxPH("Interval(left, right) ~ x", data)
-    laplace, nuts = (draw(model, method=method) for method in ("laplace", "nuts"))
-    assert_same_posterior(laplace, nuts)
-    first, second = (np.exp(post._fitted.uncertainty.draws[:, 1:]) for post in (laplace, nuts))
+    both = [draw(model, method=method) for method in ("laplace", "nuts")]
+    assert_same_posterior(*both)
+    first, second = (np.exp(post._fitted.uncertainty.draws[:, 1:]) for post in both)
     np.testing.assert_array_less(abs(first.mean(0) - second.mean(0)) / second.std(0), 0.1)
+
+
+def test_nuts_finds_the_same_posterior_in_the_rates_roots_as_in_their_logs(monkeypatch):
+    """The hazard is 0 at first, so that some rates lie against 0, where the two differ most."""
+    data = bi.simulate(
+        {"x": np.linspace(-1, 1, 600)},
+        {"x": 0.5},
+        baseline=lambda t: np.maximum(t - 1, 0) ** 2,
+        visits=[0.5, 1, 1.5, 2, 3],
+        random_seed=0,
+    )
+    model, rng = bi.CoxPH("Interval(left, right) ~ x", data), np.random.default_rng(0)
+    assert isinstance(nuts.coordinates(model._setup.log_posterior, rng), RootGeometry)
+    roots = draw(model, method="nuts")
+    monkeypatch.setattr(nuts, "_ROOTED_ROWS", np.inf)
+    logs = draw(model, method="nuts")
+    assert_same_posterior(roots, logs)
+    first, second = (post._fitted.uncertainty.draws[:, 1:] for post in (roots, logs))
+    assert second.std(0).max() > 1.5  # the log of a Gamma(1/2) has 2.2
+    np.testing.assert_array_less(abs(first.mean(0) - second.mean(0)) / second.std(0), 0.15)
+    np.testing.assert_allclose(first.std(0), second.std(0), rtol=0.15)
 
 
 def test_predictions_never_hold_all_the_draws_for_all_the_rows():

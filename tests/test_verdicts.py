@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.collections import PolyCollection
 
 import bayes_ic as bi
 from bayes_ic.engine.verdicts import unsound
@@ -116,6 +117,33 @@ def test_a_contrast_with_a_stratum_without_events_has_no_limits(family):
     if own:
         within = [{"site": "large", "x": x} for x in (0, 1)]
         assert fit.contrast("survival", *within, times=2)["p"].item() < 0.01
+
+
+def test_a_stratum_without_events_has_no_limits_in_plots_and_pooled_fits_either():
+    data = mixed(200).assign(site="large")
+    data.loc[:1, ["left", "right", "site"]] = [2.0, np.inf, "tiny"]
+    tables = data, data.assign(x=data["x"] + np.linspace(0, 0.1, 200))
+    fits = [quietly(bi.Parametric(ONE + "x", own, strata="site").fit) for own in tables]
+    pooled, sites = quietly(lambda: bi.pool(fits)), [{"site": "large"}, {"site": "tiny"}]
+    for options in ({}, {"standardise": True}):
+        with pytest.warns(bi.ConvergenceWarning, match="no events in 'tiny'"):
+            found = pooled.contrast("survival", *sites, times=2, **options)
+        assert found[["lower", "upper", "se", "p"]].isna().all(axis=None)
+    with pytest.warns(bi.ConvergenceWarning, match="no events in 'tiny'"):
+        axes = fits[0].plot("hazard_ratio", newdata={"site": ["large", "tiny"], "x": [0, 0]})
+    bands = [own for own in axes.collections if isinstance(own, PolyCollection)]
+    assert bands and not any(band.get_paths() for band in bands)
+
+
+def test_only_the_groups_that_are_asked_for_make_an_area_warn():
+    coarse = pd.DataFrame({"left": [0, 3, 6], "right": [3, 6, np.inf], "n": [30, 50, 20]})
+    fine = pd.DataFrame({"left": range(7), "right": [*range(1, 7), np.inf], "n": 10})
+    data = pd.concat([coarse.assign(arm="coarse"), fine.assign(arm="fine")], ignore_index=True)
+    fit = bi.Turnbull(ONE + "arm", data, weights="n").fit()
+    found = fit.rmst({"arm": ["fine"]}, horizon=6)  # a seventh has the event in each unit of time
+    assert found["estimate"].item() == pytest.approx(6 - 18 / 7)
+    with pytest.warns(bi.ExtrapolationWarning, match="between 0 and 3"):
+        fit.contrast("rmst", {"arm": "fine"}, {"arm": "coarse"}, horizon=6)
 
 
 def test_a_step_curves_area_warns_where_visits_leave_its_shape_open():

@@ -204,8 +204,9 @@ def _imputed(
         return np.array([imputed.sum(axis=1), replicated.sum(axis=1), expected, variance])
 
     parts = list(chunks(len(rows), draws * len(times), 1 << 19))
-    found = each(counts, list(zip(parts, rng.spawn(len(parts)), strict=True)))
-    return _EventCounts(times, *np.sum(found, axis=0))
+    tasks = list(zip(parts, rng.spawn(len(parts)), strict=True))
+    batches = (sum(each(counts, tasks[batch])) for batch in chunks(len(tasks), size=16))
+    return _EventCounts(times, *np.asarray(sum(batches)))
 
 
 def _found(

@@ -33,7 +33,7 @@ def _pulls(low: Array, high: Array, weight: Array, number: Array, odds: Array) -
     return sums
 
 
-def _summed(kernel: Callable[..., Array], halves: list[tuple[Array, ...]], *more: Any) -> Array:
+def _summed(kernel: Callable[..., Array], halves: list[Any], *more: Any) -> Array:
     first, second = each(lambda events: kernel(*events, *more), halves)
     return np.add(first, second, out=first)
 

@@ -257,10 +257,7 @@ def _hazard_ratios(case: Scenario, times: Array, look: Look) -> list[Curve]:
     bands = np.ones((len(look.levels), len(case.shown), 3, len(times)))
     for at, level in enumerate(look.levels):
         for row in range(1, len(case.shown)):
-            pair = case.one(row), case.one(0)
-            bands[at, row] = case.predictor.contrast("hazard", *pair, times, "ratio", level)[
-                _BAND
-            ].T
+            bands[at, row] = case.contrast("hazard", times, "ratio", level, (row, 0))[_BAND].T
     hazards = _lines(case, "hazard", times, look.draws)
     first, *others = _bare_curves(case, times, bands, hazards / hazards[:, :1])
     return [replace(own, group=f"{own.group} against {first.group}") for own in others]

@@ -184,9 +184,9 @@ class PooledForecaster(Forecaster):
         parts = first.predictor.data, curves, errors, bool(options.get("simultaneous"))
         kind: Any = RubinPredictor if isinstance(errors, RubinErrors) else PooledPredictor
         stand_ins = Subjects(np.arange(len(first.shown))[:, None], first.subjects.stratum)
-        return replace(
-            first, predictor=kind(*parts, until=first.predictor.until), subjects=stand_ins
-        )
+        predictor = kind(*parts, until=first.predictor.until)
+        eventless = {row: label for case in cases for row, label in case.eventless.items()}
+        return replace(first, predictor=predictor, subjects=stand_ins, eventless=eventless)
 
 
 def _takes_typical(options: Options) -> bool:

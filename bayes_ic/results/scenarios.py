@@ -90,8 +90,8 @@ class Scenario:
     #: The state or the transition that the curves are of, and the rows that inform them.
     label: dict[str, str] = field(default_factory=dict)
     followed: Rows | None = None
-    #: For a fit's contrast: those of the two subjects' strata that have no events.
-    eventless: list[str] = field(default_factory=list)
+    #: For a fit's contrasts: the rows whose stratum has no events, with its label.
+    eventless: dict[int, str] = field(default_factory=dict)
 
     @property
     def standardised(self) -> bool:
@@ -100,14 +100,17 @@ class Scenario:
     def table(self, quantity: str, at: Any, level: float) -> pd.DataFrame:
         return self.predictor.table(quantity, self.shown, self.subjects, at, level)
 
-    def contrast(self, quantity: str, at: Any, kind: str, level: float) -> pd.DataFrame:
-        """The first subject against the second."""
-        a, b = self.one(0), self.one(1)
+    def contrast(
+        self, quantity: str, at: Any, kind: str, level: float, rows: tuple[int, int] = (0, 1)
+    ) -> pd.DataFrame:
+        """The first of two rows against the second."""
+        a, b = map(self.one, rows)
         table = self.predictor.contrast(quantity, a, b, at, kind, level)
+        empty = sorted({self.eventless[row] for row in rows if row in self.eventless})
         needs_no_baseline = (quantity, kind, a.stratum[0]) == ("hazard", "ratio", b.stratum[0])
-        if self.eventless and not (needs_no_baseline or quantity in SHARES):
+        if empty and not needs_no_baseline:
             warn(
-                f"There are no events in {listed(self.eventless)}, so a fit cannot tell how "
+                f"There are no events in {listed(empty)}, so a fit cannot tell how "
                 "uncertain the curve there is, and the contrast has no limits. Use sample(), or "
                 "give the groups as (1 | column).",
                 ConvergenceWarning,
@@ -186,7 +189,22 @@ def scenario(
     predictor = replace(predictor, curves=curves, simultaneous=bool(options.get("simultaneous")))
     named: dict[str, Any] = dict(options)
     chosen = {n: named[n] for n in ("start", "state", "transition") if named.get(n) is not None}
-    return Scenario(predictor, shown, subjects, start, populations, unknown_as, chosen)
+    case = Scenario(predictor, shown, subjects, start, populations, unknown_as, chosen)
+    return replace(case, eventless=_eventless(fitted, case)) if compared else case
+
+
+def _eventless(fitted: Fitted, case: Scenario) -> dict[int, str]:
+    data = fitted.data
+    if data.strata == 1 or data.has_states or fitted.uncertainty.posterior:
+        return {}
+    events = np.bincount(data.rows.stratum, np.isfinite(data.rows.right), data.strata)
+    if events.all():
+        return {}
+    strata: Any = case.subjects.stratum[:, None]
+    if case.populations is not None:
+        strata = [own.members.stratum for own in case.populations]
+    labels = data.stratum_labels
+    return {row: str(labels[own[0]]) for row, own in enumerate(strata) if not events[own].any()}
 
 
 def _rule(predictor: Predictor, members: Subjects) -> tuple[Array, Array]:
@@ -292,18 +310,7 @@ def pair(fitted: Fitted, a: Table, b: Table, options: Options) -> Scenario:
         raise DataError("a and b must each describe one subject.")
     if set(frames[0].columns) != set(frames[1].columns):
         raise DataError("a and b must set the same columns.")
-    both = scenario(fitted, pd.concat(frames, ignore_index=True), options, compared=True)
-    data = fitted.data
-    if data.strata == 1 or data.has_states or fitted.uncertainty.posterior:
-        return both
-    events = np.bincount(data.rows.stratum, np.isfinite(data.rows.right), data.strata)
-    compared = (
-        [both.one(at) for at in (0, 1)]
-        if both.populations is None
-        else [own.members for own in both.populations]
-    )
-    empty = {int(own.stratum[0]) for own in compared if not events[own.stratum].any()}
-    return replace(both, eventless=[str(data.stratum_labels[at]) for at in sorted(empty)])
+    return scenario(fitted, pd.concat(frames, ignore_index=True), options, compared=True)
 
 
 def assumed(both: Scenario, a: Table, b: Table, table: pd.DataFrame) -> pd.DataFrame:

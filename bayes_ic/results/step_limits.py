@@ -112,7 +112,7 @@ class StepPredictor(Predictor):
         if quantity == "quantile":
             return self._quantile_band(subjects, at, level)
         if self.wide is not None and quantity == "rmst":
-            self._check_area(at)
+            self._check_area(subjects.stratum, at)
         if self.wide is None or quantity not in ("survival", "cumulative_hazard"):
             return super().unbounded_band(quantity, subjects, at, level)
         if self.wide.link == "aft":  # its coefficients move the steps, which a level curve hides
@@ -212,6 +212,8 @@ class StepPredictor(Predictor):
             )
             return self.contrast_table(quantity, self.places(quantity, at), kind, found)
         table = super().contrast(quantity, a, b, at, kind, level)
+        if self.wide is not None and quantity == "rmst":
+            self._check_area(np.append(a.stratum, b.stratum), self.places(quantity, at))
         if self.wide is not None and quantity in ("survival", "cumulative_hazard"):
             times = self.places(quantity, at)
             self._check_windows(times)
@@ -249,9 +251,11 @@ class StepPredictor(Predictor):
         rho = self._correlation(a, b, *np.exp(logs[:, 0]))
         return _difference(logs if kind == "ratio" else np.exp(logs), rho)
 
-    def _check_area(self, horizons: Array) -> None:
+    def _check_area(self, strata: Array, horizons: Array) -> None:
         steps = cast(StepCurves, self.curves.base)
         width = np.minimum(steps.stop, horizons.max()) - steps.start
+        if not isinstance(self.curves, Standardised):
+            width *= np.isin(steps.stratum, strata)
         if (width > horizons.max() / 3).any():
             at = int(width.argmax())
             warn(
