@@ -89,7 +89,7 @@ def _lines(path: Path, encoding: str | None) -> list[str]:
     raw = path.read_bytes()
     text = decode(raw, encoding).removeprefix("\ufeff").removesuffix("\x1a")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    if not text.strip():
+    if not text or text.isspace():
         raise DataError("The file is empty.")
     # Almost any bytes can be read as UTF-16, but they then make no lines.
     if "\0" in text or (b"\0" in raw and "\n" not in text):
@@ -97,7 +97,8 @@ def _lines(path: Path, encoding: str | None) -> list[str]:
             "The file is not text: it has null bytes. Does its name have the right ending?"
         )
     limits.check_rows(text.count("\n") - 1)
-    return text.removesuffix("\n").split("\n")
+    lines = text.split("\n")
+    return lines if lines[-1] else lines[:-1]
 
 
 def _split(lines: Iterable[str], sep: str) -> Any:
