@@ -48,6 +48,23 @@ def test_twelve_strata_of_ten_are_unbiased_and_covered():
     assert se.mean() == pytest.approx(estimate.std(), rel=0.2)  # 3 Monte Carlo errors
 
 
+@pytest.mark.parametrize("visits", [12, 1200], ids=["all pairs", "split"])
+def test_subjects_who_share_a_row_are_not_kept_together(visits):
+    """Half are censored at the end. Dealt out as whole rows, they move the estimate by 0.1."""
+    gaps = []
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        arm = rng.integers(0, 2, 1200)
+        left = np.floor(5 * rng.exponential(size=1200) * np.exp(-0.5 * arm) * visits).clip(
+            max=3 * visits
+        )
+        right = np.where(left < 3 * visits, left + 1, INF)
+        data = {"left": left, "right": right, "arm": arm, "set": np.arange(1200) % 6}
+        fit = fitted(data, correct=True)
+        gaps.append(fit.coef["arm"] - fit.details["uncorrected"]["arm"])
+    assert np.sqrt(np.mean(np.square(gaps))) < 0.04  # half a standard error
+
+
 def test_pairs_whose_order_is_seen_give_the_conditional_estimate():
     # The treated member fails first in 6 pairs, and last in 2: a ratio of 3, as in McNemar's table.
     ends = [(0, 1), (2, INF)] * 6 + [(2, 3), (1, 2)] * 2

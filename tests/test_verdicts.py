@@ -114,6 +114,10 @@ def test_a_contrast_with_a_stratum_without_events_has_no_limits(family):
     with pytest.warns(bi.ConvergenceWarning, match="no events in 'tiny'"):
         found = fit.contrast("survival", {"site": "large"}, {"site": "tiny"}, times=2)
     assert found[["lower", "upper", "se", "p"]].isna().all(axis=None)
+    if family in (bi.CoxPH, bi.Turnbull):
+        with pytest.warns(bi.ConvergenceWarning, match="no events in 'tiny'"):
+            found = fit.survival({"site": ["large", "tiny"], "x": [0, 0]}, times=2)
+        assert found["lower"].isna().tolist() == [False, True]
     if own:
         within = [{"site": "large", "x": x} for x in (0, 1)]
         assert fit.contrast("survival", *within, times=2)["p"].item() < 0.01
@@ -135,15 +139,19 @@ def test_a_stratum_without_events_has_no_limits_in_plots_and_pooled_fits_either(
     assert bands and not any(band.get_paths() for band in bands)
 
 
-def test_only_the_groups_that_are_asked_for_make_an_area_warn():
+def test_only_the_groups_that_are_asked_for_make_a_step_curve_warn():
     coarse = pd.DataFrame({"left": [0, 3, 6], "right": [3, 6, np.inf], "n": [30, 50, 20]})
     fine = pd.DataFrame({"left": range(7), "right": [*range(1, 7), np.inf], "n": 10})
     data = pd.concat([coarse.assign(arm="coarse"), fine.assign(arm="fine")], ignore_index=True)
     fit = bi.Turnbull(ONE + "arm", data, weights="n").fit()
+    arms = {"arm": "fine"}, {"arm": "coarse"}
     found = fit.rmst({"arm": ["fine"]}, horizon=6)  # a seventh has the event in each unit of time
     assert found["estimate"].item() == pytest.approx(6 - 18 / 7)
     with pytest.warns(bi.ExtrapolationWarning, match="between 0 and 3"):
-        fit.contrast("rmst", {"arm": "fine"}, {"arm": "coarse"}, horizon=6)
+        fit.contrast("rmst", *arms, horizon=6)
+    with pytest.warns(bi.ExtrapolationWarning, match="Time 1 lies between"):
+        fit.contrast("survival", *arms, times=[3, 1])
+    assert fit.contrast("survival", *arms, times=3)["estimate"].item() == pytest.approx(4 / 7 - 0.7)
 
 
 def test_a_step_curves_area_warns_where_visits_leave_its_shape_open():

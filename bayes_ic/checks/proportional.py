@@ -204,7 +204,10 @@ def check_proportional_hazards(result: Result, level: float = 0.95) -> Check:
     if data.parts:
         note += " The hazards are those of the main formula, and not of the whole population."
     if frailty is not None:
-        note += f" These ratios compare subjects across {frailty!r}, which frailty makes fade."
+        note += (
+            f" The strata are too small for a baseline each, so {frailty!r} is taken for clusters. "
+            "These ratios compare subjects across them, and fade if their risks differ."
+        )
     return new_check(table, note, pd.concat(tables, ignore_index=True), "trends", level=level)
 
 

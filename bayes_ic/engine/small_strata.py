@@ -51,7 +51,7 @@ def bias_warning(data: Observations, bias: float) -> str:
 
 def crowded_warning(data: Observations) -> str:
     """For a model whose baselines have a shape, so that its bias depends on that."""
-    remedy = "Give the strata as frailty= instead, or fit CoxPH, which corrects for it."
+    remedy = "Give the strata as frailty= instead, or use CoxPH.fit(), which corrects for it."
     return (
         f"Each of {data.strata:,} small strata has a baseline of its own, which can bias the "
         f"coefficients. {remedy if data.rows.survey is None else _IN_A_SURVEY}"

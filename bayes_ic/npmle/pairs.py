@@ -14,17 +14,33 @@ import numpy as np
 from scipy import optimize, special
 
 from bayes_ic.arrays import Array
+from bayes_ic.data import limits
 from bayes_ic.data.rows import Rows
 from bayes_ic.inference.newton import FitFailure
 from bayes_ic.npmle.problem import StepModel
 from bayes_ic.numerics.ops import ARRAYS, exprel2
 from bayes_ic.numerics.quadrature import gauss_legendre
 
-#: A stratum with more rows is split at random, since further partners add next to nothing.
+#: A stratum with more subjects may be split at random, since further partners add next to nothing.
 MOST_PARTNERS = 40
 _NODES, _WEIGHTS = gauss_legendre(4)
 _EFFECTS, _CHANCES = np.polynomial.hermite_e.hermegauss(7)
 _WIDEST = 2.5
+
+
+def _is_split(rows: Rows) -> Array:
+    """By stratum. Where many subjects are alike, it costs less to take all the pairs of rows."""
+    return np.bincount(rows.stratum) ** 2 > MOST_PARTNERS * np.bincount(rows.stratum, rows.weight)
+
+
+def _singly(rows: Rows) -> Rows:
+    """A row for each subject of the strata that are split.
+
+    Those who share a row, such as an arm's survivors, would otherwise all land in one set.
+    """
+    copies = np.where(_is_split(rows)[rows.stratum], rows.weight, 1).astype(int)
+    limits.check_rows(int(copies.sum()))
+    return replace(rows, weight=rows.weight / copies).take(np.repeat(np.arange(len(rows)), copies))
 
 
 def _pairs(rows: Rows) -> tuple[Array, Array, Array]:
@@ -33,9 +49,10 @@ def _pairs(rows: Rows) -> tuple[Array, Array, Array]:
     stratum = rows.stratum[order]
     place = np.arange(len(rows)) - np.searchsorted(stratum, stratum)
     size = np.bincount(stratum)[stratum]
-    part = place * -(-size // MOST_PARTNERS) // size
+    part = place * -(-size // MOST_PARTNERS) // size * _is_split(rows)[stratum]
     block = np.cumsum((place == 0) | (np.diff(part, prepend=0) > 0)) - 1
-    firsts = [np.flatnonzero(block[:-lag] == block[lag:]) for lag in range(1, MOST_PARTNERS)]
+    lags = range(1, np.bincount(block).max(initial=2))
+    firsts = [np.flatnonzero(block[:-lag] == block[lag:]) for lag in lags]
     first = np.concatenate(firsts)
     second = np.concatenate([own + lag for lag, own in enumerate(firsts, 1)])
     return order[first], order[second], 1 / np.bincount(block, rows.weight[order])[block[first]]
@@ -66,7 +83,7 @@ class PairedOrders:
 
     @classmethod
     def of(cls, model: StepModel, rows: Rows) -> "PairedOrders":
-        rows = rows.in_order()
+        rows = _singly(rows.in_order())
         means = _stratum_means(rows)
         pooled = replace(rows, x=np.hstack([rows.x, means]), stratum=np.zeros_like(rows.stratum))
         problem = replace(model, strata=1, breslow=False).problem(pooled)

@@ -253,7 +253,8 @@ class PlotMethods(ABC):
         Parameters
         ----------
         quantity, a, b, times, kind, q, horizon
-            As for ``contrast``. There is a density for each of up to 8 times, shares or horizons.
+            As for ``contrast``, but a curve needs ``times``. There is a density for each of up to
+            8 times, shares or horizons.
         $plot_level
         ax : matplotlib.axes.Axes, optional
             Where to draw, such as over another result's density.

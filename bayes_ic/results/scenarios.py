@@ -1,5 +1,6 @@
 """Who a prediction is for: new subjects, their paths and clusters, or the whole sample."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, TypedDict
@@ -90,7 +91,7 @@ class Scenario:
     #: The state or the transition that the curves are of, and the rows that inform them.
     label: dict[str, str] = field(default_factory=dict)
     followed: Rows | None = None
-    #: For a fit's contrasts: the rows whose stratum has no events, with its label.
+    #: For a fit: the rows whose stratum has no events, with its label.
     eventless: dict[int, str] = field(default_factory=dict)
 
     @property
@@ -98,7 +99,11 @@ class Scenario:
         return self.populations is not None
 
     def table(self, quantity: str, at: Any, level: float) -> pd.DataFrame:
-        return self.predictor.table(quantity, self.shown, self.subjects, at, level)
+        table = self.predictor.table(quantity, self.shown, self.subjects, at, level)
+        if self.eventless and self.predictor.curves.base.stepped:  # its limits would have no width
+            _warn_of_no_events(self.eventless.values(), "it")
+            table.loc[table["row"].isin(list(self.eventless)), ["lower", "upper"]] = np.nan
+        return table
 
     def contrast(
         self, quantity: str, at: Any, kind: str, level: float, rows: tuple[int, int] = (0, 1)
@@ -106,20 +111,24 @@ class Scenario:
         """The first of two rows against the second."""
         a, b = map(self.one, rows)
         table = self.predictor.contrast(quantity, a, b, at, kind, level)
-        empty = sorted({self.eventless[row] for row in rows if row in self.eventless})
+        empty = [self.eventless[row] for row in rows if row in self.eventless]
         needs_no_baseline = (quantity, kind, a.stratum[0]) == ("hazard", "ratio", b.stratum[0])
         if empty and not needs_no_baseline:
-            warn(
-                f"There are no events in {listed(empty)}, so a fit cannot tell how "
-                "uncertain the curve there is, and the contrast has no limits. Use sample(), or "
-                "give the groups as (1 | column).",
-                ConvergenceWarning,
-            )
+            _warn_of_no_events(empty, "the contrast")
             table[["lower", "upper", "se", "p"]] = np.nan
         return table
 
     def one(self, row: int) -> Subjects:
         return self.subjects.take(slice(row, row + 1))
+
+
+def _warn_of_no_events(strata: Iterable[str], what: str) -> None:
+    warn(
+        f"There are no events in {listed(sorted(set(strata)))}, so a fit cannot tell how uncertain "
+        f"the curve there is, and {what} has no limits. Use sample(), or give the groups as "
+        "(1 | column).",
+        ConvergenceWarning,
+    )
 
 
 def scenario(
@@ -190,7 +199,7 @@ def scenario(
     named: dict[str, Any] = dict(options)
     chosen = {n: named[n] for n in ("start", "state", "transition") if named.get(n) is not None}
     case = Scenario(predictor, shown, subjects, start, populations, unknown_as, chosen)
-    return replace(case, eventless=_eventless(fitted, case)) if compared else case
+    return replace(case, eventless=_eventless(fitted, case))
 
 
 def _eventless(fitted: Fitted, case: Scenario) -> dict[int, str]:

@@ -216,13 +216,13 @@ class StepPredictor(Predictor):
             self._check_area(np.append(a.stratum, b.stratum), self.places(quantity, at))
         if self.wide is not None and quantity in ("survival", "cumulative_hazard"):
             times = self.places(quantity, at)
-            self._check_windows(times)
             logs = [self.estimate(quantity, who, times)[0] for who in (a, b)]
             # A curve at 0 or 1 has no slope to follow, though it has limits.
             if (flat := np.isinf(logs).any(axis=0) & (times > self.curves.origin)).any():
                 band = partial(self._between_curves, quantity, a, b, times[flat], kind)
                 own = self.contrast_table(quantity, times[flat], kind, with_test(band, level))
                 table.iloc[flat, -4:] = own.iloc[:, -4:]
+            self._check_windows(np.append(a.stratum, b.stratum), times[~flat])
         if quantity == "quantile" and isinstance(self.uncertainty, Delta):
             q = self.places(quantity, at)
             band = partial(self._between_quantiles, a, b, q, kind)
@@ -251,30 +251,42 @@ class StepPredictor(Predictor):
         rho = self._correlation(a, b, *np.exp(logs[:, 0]))
         return _difference(logs if kind == "ratio" else np.exp(logs), rho)
 
-    def _check_area(self, strata: Array, horizons: Array) -> None:
+    def _steps_of(self, strata: Array) -> tuple[Array, Array]:
+        """Where the steps that shape these strata's curves start and stop."""
         steps = cast(StepCurves, self.curves.base)
-        width = np.minimum(steps.stop, horizons.max()) - steps.start
-        if not isinstance(self.curves, Standardised):
-            width *= np.isin(steps.stratum, strata)
+        own = np.isin(steps.stratum, strata) | isinstance(self.curves, Standardised)
+        return steps.start[own], steps.stop[own]
+
+    def _check_area(self, strata: Array, horizons: Array) -> None:
+        start, stop = self._steps_of(strata)
+        width = np.minimum(stop, horizons.max()) - start
         if (width > horizons.max() / 3).any():
             at = int(width.argmax())
             warn(
-                f"The data do not say when between {steps.start[at]:g} and {steps.stop[at]:g} the "
+                f"The data do not say when between {start[at]:g} and {stop[at]:g} the "
                 "events came. The restricted mean spreads them evenly, and its limits do not allow "
                 "for any other way. Compare it with that of SplinePH.",
                 ExtrapolationWarning,
             )
 
-    def _check_windows(self, times: Array) -> None:
+    def _check_windows(self, strata: Array, times: Array) -> None:
         visits = _visits(self.data.rows)[0]
         gaps = _gaps(visits)
         gaps = gaps[(gaps > 0) & (np.diff(visits)[gaps] > self.last / 50)]
-        inside = ((visits[gaps, None] < times) & (times < visits[gaps + 1, None])).any(axis=0)
-        if len(gaps) > 1 and inside.any():
+        gaps = gaps if len(gaps) > 1 else gaps[:0]
+        start, stop = self._steps_of(strata)
+        wide = stop - start > self.last / 20
+        opens, closes = (
+            np.append(visits[gaps], start[wide]),
+            np.append(visits[gaps + 1], stop[wide]),
+        )
+        times = snapped(times, visits, SAME_TIME)
+        inside = ((opens[:, None] < times) & (times < closes[:, None])).any(axis=0)
+        if inside.any():
             warn(
                 f"Time {times[inside][0]:g} lies between two windows of visits, where a step "
-                "curve's contrast has limits that are too narrow. Ask at the times of the visits, "
-                "or use SplinePH.",
+                "curve's contrast has limits that are too narrow. Ask at times when both groups "
+                "had visits, or use SplinePH.",
                 ExtrapolationWarning,
             )
 
