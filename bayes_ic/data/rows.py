@@ -216,13 +216,21 @@ class Rows(Subjects):
         # Sampling weights add up to a whole number, which rounding must not take them just below.
         return total if self.survey is None else float(f"{total:.12g}")
 
-    @cached_property
-    def end_points(self) -> Array:
-        """The distinct finite positive ends, in order."""
+    def _positive_ends(self) -> Array:
         times = self.visits if self.tests is None else self.tests
         tests = np.empty(0) if times is None else times[times > self.entry[:, None]]
         ends = np.concatenate([self.left[self.left > self.entry], self.right, tests])
-        return np.unique(ends[np.isfinite(ends) & (ends > 0)])
+        return ends[np.isfinite(ends) & (ends > 0)]
+
+    @cached_property
+    def end_points(self) -> Array:
+        """The distinct finite positive ends, in order."""
+        return np.unique(self._positive_ends())
+
+    @cached_property
+    def first_end(self) -> float:
+        """The least of those, without their sorting."""
+        return float(self._positive_ends().min())
 
     @cached_property
     def last(self) -> float:
@@ -234,7 +242,7 @@ class Rows(Subjects):
         found = np.where(np.isfinite(self.right), (self.left + self.right) / 2, self.left)
         if not self.sightings or not len(self.end_points):
             return found
-        return np.where(found > 0, found, self.end_points[0] / 2)
+        return np.where(found > 0, found, self.first_end / 2)
 
     @cached_property
     def log_centre(self) -> float:

@@ -21,7 +21,7 @@ FEWEST_CELLS, MOST_CELLS = 10, 40
 
 def _typical_rate(rows: Rows) -> float:
     """The crude rate, without a long quiet start, which would make the prior a strong one."""
-    spent = np.maximum(rows.midpoints - np.maximum(rows.entry, rows.end_points[0]), 0.0)
+    spent = np.maximum(rows.midpoints - np.maximum(rows.entry, rows.first_end), 0.0)
     events = rows.weight @ (np.isfinite(rows.right) & (spent > 0))
     return max(rows.crude_rate, float(events / (rows.weight @ spent)) if events else 0.0)
 

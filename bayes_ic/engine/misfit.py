@@ -159,7 +159,7 @@ def noting_start(meaning: Interpretation, rows: Rows) -> Interpretation:
     """Note the first stretch of time, if only the model shapes the curve there."""
     curves, notes = meaning.curves, list(meaning.notes)
     if not curves.stepped:
-        first, rows = rows.end_points[0], rows.rough()
+        first, rows = rows.first_end, rows.rough()
         early = rows.weight @ (rows.bounded & (rows.right < 1.25 * first))
         if early > _UNSEEN * (rows.weight @ np.isfinite(rows.right)):
             notes.append(

@@ -36,7 +36,7 @@ def weibull_shape(rows: Rows) -> float:
 
 def first_time(rows: Rows) -> float:
     """The least positive time that the likelihood reads."""
-    return float(min(rows.end_points[0], rows.entry[rows.entry > 0].min(initial=np.inf)))
+    return float(min(rows.first_end, rows.entry[rows.entry > 0].min(initial=np.inf)))
 
 
 def early_shape(data: Observations, priors: PriorChoices) -> Fixed:

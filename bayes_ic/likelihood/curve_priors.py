@@ -146,7 +146,7 @@ def with_curve_prior(
         prior = priors.take(name, "positive")
         low, early, high = Independent([prior]).quantile([1e-6, 0.01, 1 - 1e-6]) - origin
         reach = data.rows.last - origin
-        low = np.clip(low, 1e-9 * reach, data.rows.end_points[0] - origin) / 10
+        low = np.clip(low, 1e-9 * reach, data.rows.first_end - origin) / 10
         times = origin + np.geomspace(low, 10 * max(high, reach), _GRID)
         too_early = early < 0
     if too_early:

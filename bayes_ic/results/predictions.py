@@ -87,7 +87,7 @@ class Predictor:
         origin = self.curves.origin
         even = np.linspace(origin, stop, 161)
         if in_logs:
-            even = np.geomspace(origin or min(self.data.rows.end_points[0], stop) / 2, stop, 161)
+            even = np.geomspace(origin or min(self.data.rows.first_end, stop) / 2, stop, 161)
         elif kind.startswith("hazard"):  # which may be infinite at the origin
             even = even[1:]
         kinks = self.curves.kinks
