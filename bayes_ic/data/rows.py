@@ -242,7 +242,7 @@ class Rows(Subjects):
         found = np.where(np.isfinite(self.right), (self.left + self.right) / 2, self.left)
         if not self.sightings or not len(self.end_points):
             return found
-        return np.where(found > 0, found, self.first_end / 2)
+        return np.where(found > 0, found, self.end_points[0] / 2)
 
     @cached_property
     def log_centre(self) -> float:

@@ -29,15 +29,14 @@ def likely_bias(data: Observations, spared: Array | None = None) -> float:
     ``spared`` are the rows whose events bring no bias, as in Cox's partial likelihood.
     """
     rows = data.rows
-    if data.strata < _FEWEST:
-        return 0.0
     events = rows.weight * np.isfinite(rows.right)
     strata = np.count_nonzero(np.bincount(rows.stratum, events))
+    if strata < _FEWEST or not rows.x.shape[1]:
+        return 0.0
     share = 1.0 if spared is None else 1 - events @ spared / events.sum()
     count = effective_count(rows, np.isfinite(rows.right))
     bias = _INFLATION * share * strata / count
-    matters = strata >= _FEWEST and bias > _NOTICEABLE * 2 / np.sqrt(count)
-    return float(bias) if matters and rows.x.shape[1] else 0.0
+    return float(bias) if bias > _NOTICEABLE * 2 / np.sqrt(count) else 0.0
 
 
 def bias_warning(data: Observations, bias: float) -> str:

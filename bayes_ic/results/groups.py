@@ -69,7 +69,7 @@ def _informed(rows: Rows, stepped: bool) -> tuple[float, float]:
         for times, at in ((rows.entry, share), (rows.midpoints, 1 - share))
     )
     if not stepped and len(rows.end_points):  # before the first visit, only the model has a say
-        start = max(start, rows.first_end)
+        start = max(start, float(rows.end_points[0]))
     return (start, stop) if start < stop else (float(rows.entry.min()), rows.last)
 
 

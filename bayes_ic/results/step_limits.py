@@ -134,9 +134,8 @@ class StepPredictor(Predictor):
         """
         wide = self.wide
         assert wide is not None
-        sign, marks = (1, wide.stop) if side == "late" else (-1, wide.start * (1 + 1e-9) + 1e-300)
-        if not isinstance(self.curves, Standardised):
-            marks = marks[np.isin(wide.stratum, subjects.stratum)]
+        start, stop = self._steps_of(subjects.stratum, wide)
+        sign, marks = (1, stop) if side == "late" else (-1, start * (1 + 1e-9) + 1e-300)
         marks = np.unique(marks)
         marks = marks[:: 1 + len(marks) // MAX_NODES]
         curves, at = self._reaching(side), snapped(at, self.curves.kinks, SAME_TIME)
@@ -251,9 +250,9 @@ class StepPredictor(Predictor):
         rho = self._correlation(a, b, *np.exp(logs[:, 0]))
         return _difference(logs if kind == "ratio" else np.exp(logs), rho)
 
-    def _steps_of(self, strata: Array) -> tuple[Array, Array]:
-        """Where the steps that shape these strata's curves start and stop."""
-        steps = cast(StepCurves, self.curves.base)
+    def _steps_of(self, strata: Array, wide: StepCurves | None = None) -> tuple[Array, Array]:
+        """Where the steps that shape these strata's curves start and stop, or may reach."""
+        steps = cast(StepCurves, self.curves.base) if wide is None else wide
         own = np.isin(steps.stratum, strata) | isinstance(self.curves, Standardised)
         return steps.start[own], steps.stop[own]
 
