@@ -30,7 +30,8 @@ def gradient(mass: Array, entry: Array, low: Array, high: Array, weight: Array) 
     """The log-likelihood's slope in each mass, over n: at the maximum, none is positive."""
     last = np.full_like(entry, len(mass) - 1)
     gain, cost = _spread(mass, low, high, weight), _spread(mass, entry, last, weight)
-    return np.asarray((gain - cost) / weight.sum())
+    with np.errstate(invalid="ignore"):  # a curve that is 0 before an entry has no slope
+        return np.asarray((gain - cost) / weight.sum())
 
 
 @jit(nogil=True, error_model="numpy")
