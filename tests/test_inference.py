@@ -7,7 +7,7 @@ from scipy import stats
 
 import bayes_ic as bi
 from bayes_ic.engine import sampling
-from bayes_ic.inference import diagnostics
+from bayes_ic.inference import diagnostics, nuts
 from bayes_ic.inference.laplace import pareto_smoothed
 from bayes_ic.inference.sampled import Sampled
 from tests.support import INF, bundled, draw, mixed, quietly
@@ -41,6 +41,25 @@ def test_each_kind_of_bad_sample_gets_its_own_advice():
             "laplace", good, figures=dict(zip(("pareto_k", "effective_size"), figures, strict=True))
         )
         assert word in diagnostics.verdict(weighted, good, "ab")[1][0]
+
+
+def test_a_run_is_repeated_if_only_a_reported_parameter_mixed_poorly(monkeypatch):
+    # The intercept is a weighted sum of the coordinates. In the first run it drifts slowly, which
+    # each coordinate hides under fast noise that cancels in that sum.
+    model, rng = bundled(bi.Parametric, "mice"), np.random.default_rng(0)
+    reported = model._setup.interpretation.parameters
+    slope = (reported(np.eye(3)) - reported(np.zeros((3, 3))))[:, reported.names.index("intercept")]
+    along = slope / np.linalg.norm(slope)
+    noise = rng.normal(scale=0.1, size=(4, 1000, 3))
+    drift = np.repeat(rng.normal(scale=0.01, size=(4, 20, 1)), 50, axis=1)
+    hidden = noise + (drift - (noise @ along)[..., None]) * along
+    runs = [
+        Sampled("nuts", own, {"diverging": np.zeros((4, 1000), bool)}) for own in (hidden, noise)
+    ]
+    assert not diagnostics.verdict(runs[0], hidden, "abc")[1]
+    monkeypatch.setattr(nuts, "sample_nuts", lambda *_, **__: runs.pop(0))
+    assert quietly(model.sample, random_seed=1, progressbar=False).converged
+    assert not runs
 
 
 def test_a_short_run_warns_and_is_not_converged():

@@ -86,12 +86,13 @@ def _checked(options: SampleOptions) -> SampleOptions:
     return replace(options, nuts=nuts, method="nuts" if nuts else options.method)
 
 
-def _nuts(target: LogPosterior, options: SampleOptions, rng: np.random.Generator) -> Sampled:
+def _nuts(setup: PosteriorSetup, options: SampleOptions, rng: np.random.Generator) -> Sampled:
     """A run that fails its checks is repeated, twice at most.
 
     If it had divergences, the next takes smaller steps. If they were too few to fail it, the chains
     mixed poorly, so the next is three times as long and keeps every third draw.
     """
+    target = setup.log_posterior
     with waiting("Finding the posterior's mode", options.progressbar):
         from bayes_ic.inference.nuts import coordinates, sample_nuts
 
@@ -106,7 +107,7 @@ def _nuts(target: LogPosterior, options: SampleOptions, rng: np.random.Generator
             geometry, options.draws, options.chains, rng, options.progressbar, **settings
         )
         sampled = with_jumps(target, sampled, rng)
-        if accept is None or diagnostics.passes(sampled):
+        if accept is None or not _verdict(setup, sampled)[1]:
             break
         before = dict(settings)
         if sampled.stats["diverging"].any() and "target_accept" not in options.nuts:
@@ -128,9 +129,10 @@ def _laplace(
 
 
 def _draw(
-    target: LogPosterior, options: SampleOptions, rng: np.random.Generator
+    setup: PosteriorSetup, options: SampleOptions, rng: np.random.Generator
 ) -> tuple[Sampled, list[str]]:
     """Run the sampler that was asked for; also return a note if "auto" had to change its mind."""
+    target = setup.log_posterior
     if options.method == "laplace" and not target.suits_laplace:
         raise ValueError(
             "This posterior is too far from normal for Laplace, as a shrinkage prior or correlated "
@@ -140,23 +142,23 @@ def _draw(
     if options.method == "nuts" or (
         options.method == "auto" and not (is_dear and target.suits_laplace)
     ):
-        return _nuts(target, options, rng), []
+        return _nuts(setup, options, rng), []
     try:
         sampled = _laplace(target, options, rng, 1)
         is_close = options.method == "auto" and sampled.figures["pareto_k"] < 1
-        if is_close and not diagnostics.passes(sampled):
+        if is_close and not diagnostics.weights_pass(sampled):
             sampled = _laplace(target, options, rng, SURPLUS)
-        if options.method == "laplace" or diagnostics.passes(sampled):
+        if options.method == "laplace" or diagnostics.weights_pass(sampled):
             return with_jumps(target, sampled, rng), []
     except FitFailure:
         if options.method == "laplace":
             raise
-    return _nuts(target, options, rng), ["The Laplace approximation failed its check, so NUTS ran."]
+    return _nuts(setup, options, rng), ["The Laplace approximation failed its check, so NUTS ran."]
 
 
 #: Makes the draws, and returns them with any notes on how.
 type Sampler = Callable[
-    [LogPosterior, SampleOptions, np.random.Generator], tuple[Sampled, list[str]]
+    [PosteriorSetup, SampleOptions, np.random.Generator], tuple[Sampled, list[str]]
 ]
 
 
@@ -167,7 +169,7 @@ def sample(
     with sound_posterior():
         if setup.data.rows.survey is not None:
             return _sample_survey(setup, options, sampler or _draw, rng)
-        sampled, notes = (sampler or _draw)(setup.log_posterior, options, rng)
+        sampled, notes = (sampler or _draw)(setup, options, rng)
         with waiting("Judging the draws", options.progressbar):
             return judged(setup, sampled, notes)
 
@@ -181,7 +183,7 @@ def _sample_survey(
         discount = discount_of(weighted)
     target = replace(weighted, rows=weighted.rows.discounted(discount))
     setup = replace(setup, log_posterior=target)
-    sampled, notes = sampler(target, options, rng)
+    sampled, notes = sampler(setup, options, rng)
     with waiting("Judging the draws", options.progressbar):
         found = judged(setup, sampled, [*notes, posterior_note(discount)])
         return replace(found, sampled=with_design_spread(target, sampled))
@@ -241,13 +243,10 @@ class Judged:
         )
 
 
-def judged(
-    setup: PosteriorSetup,
-    sampled: Sampled,
-    notes: list[str],
-    added: Mapping[str, Array] | None = None,
-) -> Judged:
-    """``added`` are draws of other variables, which must have converged too."""
+def _verdict(
+    setup: PosteriorSetup, sampled: Sampled, added: Mapping[str, Array] | None = None
+) -> tuple[dict[str, float], list[str]]:
+    """What is reported can mix worse than the sampler's own coordinates, so both are judged."""
     tables = setup.interpretation.coefficients, setup.interpretation.parameters
     values = [table(sampled.draws) for table in tables]
     names = tables[0].names + tables[1].names
@@ -255,7 +254,17 @@ def judged(
         varies = np.isfinite(own).all(axis=(0, 1)) & ~diagnostics.is_constant(own)
         values.append(own[..., varies])
         names += [name] * int(varies.sum())
-    figures, problems = diagnostics.verdict(sampled, np.concatenate(values, axis=-1), names)
+    return diagnostics.verdict(sampled, np.concatenate(values, axis=-1), names)
+
+
+def judged(
+    setup: PosteriorSetup,
+    sampled: Sampled,
+    notes: list[str],
+    added: Mapping[str, Array] | None = None,
+) -> Judged:
+    """``added`` are draws of other variables, which must have converged too."""
+    figures, problems = _verdict(setup, sampled, added)
     thetas = sampled.draws.reshape(-1, sampled.draws.shape[-1])
     some = thetas[:: 1 + len(thetas) // 400]
     untold, cautions = unidentified(setup.interpretation.curves, some, setup.data)

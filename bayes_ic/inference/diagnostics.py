@@ -70,8 +70,8 @@ def too_divergent(sampled: Sampled) -> bool:
     return bool(sampled.stats["diverging"].mean() > MAX_DIVERGENT)
 
 
-def passes(sampled: Sampled) -> bool:
-    return not verdict(sampled, sampled.draws[..., :0], [])[1]
+def weights_pass(sampled: Sampled) -> bool:
+    return not _weight_problems(**sampled.figures)
 
 
 def _weight_problems(pareto_k: float, effective_size: float) -> list[str]:

@@ -8,9 +8,9 @@ import numpy as np
 from bayes_ic.data import limits
 from bayes_ic.data.observations import Observations
 from bayes_ic.engine.sampling import TUNE, USUAL_ACCEPT, SampleOptions, Sampler
+from bayes_ic.engine.specification import PosteriorSetup
 from bayes_ic.errors import DataError
 from bayes_ic.inference.geometry import Geometry
-from bayes_ic.inference.log_posterior import LogPosterior
 from bayes_ic.inference.sampled import Sampled
 from bayes_ic.results.derived import AlongPaths
 from bayes_ic.results.event_times import draw_times
@@ -30,10 +30,11 @@ def with_latent_times(data: Observations, options: SampleOptions) -> Sampler:
     )
 
     def sampler(
-        target: LogPosterior, options: SampleOptions, rng: np.random.Generator
+        setup: PosteriorSetup, options: SampleOptions, rng: np.random.Generator
     ) -> tuple[Sampled, list[str]]:
         from bayes_ic.families.piecewise.augmented import sample_augmented
 
+        target = setup.log_posterior
         curves = AlongPaths(target.regression)
         nuts: dict[str, Any] = {"tune": 2 * TUNE, "target_accept": USUAL_ACCEPT} | options.nuts
         sampled = sample_augmented(
