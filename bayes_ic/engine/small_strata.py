@@ -29,9 +29,11 @@ def likely_bias(data: Observations, spared: Array | None = None) -> float:
     ``spared`` are the rows whose events bring no bias, as in Cox's partial likelihood.
     """
     rows = data.rows
+    if data.strata < _FEWEST or not rows.x.shape[1]:  # most fits, spared a pass over the rows
+        return 0.0
     events = rows.weight * np.isfinite(rows.right)
     strata = np.count_nonzero(np.bincount(rows.stratum, events))
-    if strata < _FEWEST or not rows.x.shape[1]:
+    if strata < _FEWEST:
         return 0.0
     share = 1.0 if spared is None else 1 - events @ spared / events.sum()
     count = effective_count(rows, np.isfinite(rows.right))
